@@ -22,7 +22,6 @@ from robustopt.ambiguity import (
     Wasserstein,
 )
 from robustopt.comparison import compare
-from robustopt.compiler import Program
 from robustopt.distributions import Empirical, Normal, StudentT
 from robustopt.distributions.orders import dominates, gelbrich_distance, wasserstein_distance
 from robustopt.errors import (
@@ -61,6 +60,7 @@ from robustopt.measures import (
     Wang,
 )
 from robustopt.problem import Problem
+from robustopt.program import Program
 from robustopt.solving import Result
 from robustopt.terms import Term, aggregated, best_case, robust_model, worst_case
 

@@ -59,7 +59,7 @@ def compare(
         "MA1": aggregated(measure, loss, ambiguity, 1),
     }
     problems = {name: Problem(cp.Minimize(term + cost), listed) for name, term in terms.items()}
-    variables = problems["WR"]._engine.variables
+    variables = problems["WR"]._model.variables
     before = [(v, v.value) for v in (*variables, *(dual for c in listed for dual in c.dual_variables))]
     try:
         rows = [_row(problems[name], term, variables, options) for name, term in terms.items()]

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
+import numpy as np
 
 from robustopt import _checks
-from robustopt.compiler import Program
-from robustopt.compiler.program import FORMS
-from robustopt.errors import ModelError
-from robustopt.solving import Diagnosis, Engine, NoOptimum, Result, Settings, validate
+from robustopt._cvxpy import Leaf, SuppFuncAtom
+from robustopt.compiler import FORMS, never, risks_in
+from robustopt.errors import ModelError, UnsupportedError
+from robustopt.losses import Random
+from robustopt.losses.algebra import brief, dense, is_nested, nodes
+from robustopt.program import Program
+from robustopt.solving import Diagnosis, Model, NoOptimum, Result, Settings, first_program, solve
 
 if TYPE_CHECKING:
-    from robustopt.compiler.explain import Explanation
+    from robustopt.explain import Explanation
 
 
 class Problem:
@@ -24,18 +28,18 @@ class Problem:
         if isinstance(constraints, cp.Constraint | cp.Expression):
             raise ModelError("constraints must be a list; put a single constraint in brackets.")
         listed = () if constraints is None else tuple(constraints)
-        validate(objective, listed)
-        self._engine = Engine(objective, listed)
+        _validate(objective, listed)
+        self._model = Model(objective, listed)
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
         """The objective, as given."""
-        return self._engine.objective
+        return self._model.objective
 
     @property
     def constraints(self) -> list[cp.Constraint]:
         """The constraints, as given."""
-        return list(self._engine.constraints)
+        return list(self._model.constraints)
 
     def solve(self, solver: str | None = None, form: str = "reduced", method: str = "auto", **options: Any) -> Result:
         """Solve, and check the answer by evaluating every risk and constraint at it.
@@ -55,26 +59,69 @@ class Problem:
         """
         settings = Settings.of(solver, form, method, **options)
         try:
-            return self._engine.solve(settings)
-        except NoOptimum as verdict:
-            raise Diagnosis(self._engine, settings).error(str(verdict)) from None
+            return solve(self._model, settings)
+        except NoOptimum as denial:
+            raise Diagnosis(self._model, settings).error(denial.status) from None
 
     def compile(self, form: str = "reduced") -> Program:
         """The whole conic program."""
-        return self._engine.program(_checks.choice("form", form, FORMS), "direct")
+        return Program(self._model.program(_checks.choice("form", form, FORMS), never))
 
     def explain(self, form: str | None = None) -> Explanation:
         """The derivation, from the rules that ran: those of the last solve, unless `form` is given.
 
         It is a string, which Jupyter shows as typeset mathematics.
         """
-        from robustopt.compiler.explain import explain
+        from robustopt.explain import explain
 
-        solved = self._engine.solved
+        solved = self._model.solved
         if form is None and solved is not None and solved.is_current:
             return explain(solved)
         form = _checks.choice("form", form or "reduced", FORMS)
-        return explain(self._engine.program(form, "auto" if form == "reduced" else "direct"))
+        return explain(first_program(self._model, Settings(form=form))[1])
 
     def __repr__(self) -> str:
-        return f"Problem({self.objective}, {len(self._engine.constraints)} constraints)"
+        return f"Problem({self.objective}, {len(self._model.constraints)} constraints)"
+
+
+def _unchecked(expressions: Sequence[cp.Expression]) -> str:
+    """A part of some expressions that is complex, or whose value is itself an optimization."""
+    for node in nodes(*expressions):
+        if is_nested(node) or isinstance(node, cp.perspective | SuppFuncAtom):
+            return f"a nested problem ({type(node).__name__})"
+        if isinstance(node, Leaf) and node.is_complex():
+            return f"the complex {brief(node)}"
+    return ""
+
+
+def _validate(objective: Any, constraints: Sequence[Any]) -> None:
+    """Refuse a model that is not a convex problem in its risk terms."""
+    if not isinstance(objective, cp.Minimize | cp.Maximize):
+        raise ModelError(f"objective must be cp.Minimize(...) or cp.Maximize(...), got {type(objective).__name__}.")
+    for index, node in enumerate((objective, *constraints)):
+        place = "The objective" if index == 0 else f"constraints[{index - 1}]"
+        if index and not isinstance(node, cp.Constraint):
+            raise ModelError(f"{place} must be a cvxpy constraint, got {node!r}.")
+        if stray := [leaf.name() for leaf in node.parameters() if isinstance(leaf, Random)]:
+            raise ModelError(
+                f"{place} holds the random {stray[0]} outside a risk term: {brief(node)}. "
+                "Say which risk is meant, as in ro.worst_case(ro.Mean(), loss, ambiguity), or "
+                "ro.worst_case(ro.VaR(0.95), loss, ambiguity) <= 0 for a chance constraint."
+            )
+        if any(np.isnan(dense(constant.value)).any() for constant in node.constants()):
+            raise ModelError(f"{place} holds NaN: {brief(node)}.")
+        if odd := _unchecked(node.args):
+            raise UnsupportedError(
+                f"{place} holds {odd}, which the check cannot evaluate. State it with real variables and constraints."
+            )
+        if node.is_dcp():
+            continue
+        swaps = {id(risk): cp.Variable() for risk in risks_in(node)}
+        if swaps and node.tree_copy(swaps).is_dcp():
+            action = "maximizes a risk" if index == 0 else "bounds a risk from below, or fixes it"
+            action += " (or puts it in a cone, or in a function that does not increase with it)"
+            raise ModelError(
+                f"{place} {action}, which is not convex: {brief(node)}. A risk can be minimized or bounded above. "
+                "For the worst-case gain, maximize -ro.worst_case(measure, -gain, ambiguity)."
+            )
+        raise ModelError(f"{place} is not convex by cvxpy's rules: {brief(node)}.")

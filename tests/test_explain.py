@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from scipy import stats
 
 import robustopt as ro
-from robustopt.compiler import compile_program
-from robustopt.compiler.explain import explain
-from robustopt.compiler.printer import Printer
+from robustopt.compiler import always, compile_program, never
 from robustopt.compiler.rules import TABLE
-from robustopt.compiler.statement import Statement
-from robustopt.compiler.templates import CONDITIONS
-from robustopt.compiler.typeset import as_latex, as_text, letters
+from robustopt.explain import explain, program_latex
+from robustopt.explain.printer import Printer
+from robustopt.explain.statement import Statement
+from robustopt.explain.templates import CONDITIONS
+from robustopt.explain.typeset import as_latex, as_text, letters
 
 ROWS = np.random.default_rng(0).normal(size=(8, 2))
 X, Y, w, x = ro.Random(2), ro.Random(), cp.Variable(2, "w", bounds=[0, 1]), cp.Variable(name="x")
@@ -71,11 +71,17 @@ BY_CUTS = [WR(ES, AFFINE, FINITE), *(WR(m, loss, ball(2)) for m in (ES, ro.Mean(
 
 @pytest.fixture(scope="module")
 def programs():
-    ways = [(term, form, "direct") for term in TERMS for form in ("reduced", "textbook")]
-    ways += [(term, "reduced", "iterative") for term in BY_CUTS]
+    ways = [(term, form, never) for term in TERMS for form in ("reduced", "textbook")]
+    ways += [(term, "reduced", always) for term in BY_CUTS]
     found = [compile_program(cp.Minimize(term), [cp.sum(w) == 1], form, method) for term, form, method in ways]
     several = ro.Problem(cp.Maximize(-2 * TERMS[0] - TERMS[1]), [WR(ro.ES(a), KINKED, BOX) <= 1 for a in (0.5, 0.6)])
-    return [*found, several.compile(), awkward_problem().compile(), ro.Problem(cp.Minimize(x)).compile()]
+    return [
+        *found,
+        *(
+            compile_program(p.objective, p.constraints)
+            for p in (several, awkward_problem(), ro.Problem(cp.Minimize(x)))
+        ),
+    ]
 
 
 def awkward_problem():
@@ -202,7 +208,7 @@ def test_names_are_escaped_and_kept_apart():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_every_program_compiles_and_fits_the_page(programs, tmp_path):
-    bodies = "\n\\bigskip\\hrule\n".join(dict.fromkeys(program.to_latex() for program in programs))
+    bodies = "\n\\bigskip\\hrule\n".join(dict.fromkeys(program_latex(program) for program in programs))
     document = programs[0].to_latex(standalone=True).replace(programs[0].to_latex(), bodies)
     (tmp_path / "all.tex").write_text(document, encoding="ascii")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "all.tex"]

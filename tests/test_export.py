@@ -5,8 +5,8 @@ import highspy
 import numpy as np
 import pytest
 
-from robustopt.compiler.export import write
 from robustopt.errors import ModelError
+from robustopt.export import write
 
 pytestmark = pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
 

@@ -17,13 +17,14 @@ SOURCES = sorted((ROOT / "robustopt").rglob("*.py"))
 LAYERS = (
     ("__init__", "__main__", "cli"),
     ("applications", "estimators", "plot", "data", "basel", "datasets"),
-    ("problem", "terms", "comparison"),
+    ("problem", "terms", "comparison", "program"),
+    ("explain", "export"),
     ("solving",),
     ("compiler",),
     ("evaluation",),
     ("ambiguity", "losses"),
     ("measures", "distributions"),
-    ("errors", "_checks", "_cones", "_files"),
+    ("errors", "_checks", "_cones", "_cvxpy", "_files", "_subproblems"),
 )
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PUBLIC = ["robustopt", *(f"robustopt.{name}" for name in LAYERS[1])]

@@ -11,8 +11,7 @@ import pytest
 import robustopt as ro
 from robustopt.compiler import program as program_module
 from robustopt.compiler.rules import TABLE
-from robustopt.solving import backend
-from robustopt.solving.settings import mosek_is_licensed
+from robustopt.solving.solvers import ADAPTERS
 
 ROWS = np.random.default_rng(1).normal(0.002, 0.02, (40, 5))
 
@@ -74,7 +73,7 @@ def test_a_solver_that_cannot_take_the_program_is_refused():
 
 
 def test_mosek_without_a_licence_is_never_chosen():
-    if importlib.util.find_spec("mosek") is None or mosek_is_licensed():
+    if importlib.util.find_spec("mosek") is None or ADAPTERS["MOSEK"].is_licensed():
         pytest.skip("needs the mosek package without a licence")
     problem, _, _ = model("SDP")
     assert problem.solve().solver == "CLARABEL"
@@ -111,7 +110,7 @@ def test_the_check_fires_on_a_wrong_rule_in_a_limit(monkeypatch, factor):
 
 def test_a_stalled_solver_is_followed_by_the_next(monkeypatch):
     expected = model("LP")[0].solve().value
-    monkeypatch.setattr(backend, "clarabel_options", lambda *args: {"max_iter": 1})
+    monkeypatch.setattr(ADAPTERS["CLARABEL"], "options", lambda *args: {"max_iter": 1})
     result = model("LP")[0].solve()
     assert (result.solver, result.value) == ("HIGHS", pytest.approx(expected, rel=1e-7))
     assert "CLARABEL, scaled: reached its iteration limit" in result.attempts

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from robustopt.compiler.matrix import UNTRIED, page
+from robustopt.explain.support_matrix import UNTRIED, page
 
 PAGE = Path(__file__).parents[1] / "docs" / "support.md"
-STALE = "docs/support.md is out of date. Run: python -m robustopt.compiler.matrix > docs/support.md"
+STALE = "docs/support.md is out of date. Run: python -m robustopt.explain.support_matrix > docs/support.md"
 
 
 def read(text):

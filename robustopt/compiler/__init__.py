@@ -1,6 +1,19 @@
 """From risk terms to one conic program, by a table of rules."""
 
-from robustopt.compiler.program import Program, compile_program
+from robustopt.compiler.builder import Deferral, always, never
+from robustopt.compiler.program import FORMS, Program, compile_program
 from robustopt.compiler.risk import Risk, risks_in, variables_in
+from robustopt.compiler.rule import Case
 
-__all__ = ["Program", "Risk", "compile_program", "risks_in", "variables_in"]
+__all__ = [
+    "FORMS",
+    "Case",
+    "Deferral",
+    "Program",
+    "Risk",
+    "always",
+    "compile_program",
+    "never",
+    "risks_in",
+    "variables_in",
+]

@@ -6,6 +6,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,17 +16,17 @@ import numpy as np
 
 from robustopt._cones import row_norms
 from robustopt.ambiguity import Ambiguity
-from robustopt.compiler.oracles import Deferred
 from robustopt.compiler.region import Region
 from robustopt.compiler.rule import Case, Rule, Step
 from robustopt.errors import UnsupportedError
 from robustopt.evaluation import simplest
+from robustopt.evaluation.oracles import Oracle
 from robustopt.losses.algebra import Value, affine, shaped, symbolic
 from robustopt.losses.convexity import NotConvex
 
 Shared = TypeVar("Shared")
 
-_BYTES_PER_ENTRY = 500  # Measured over cvxpy's copies and Clarabel's factorization, and rounded up.
+_BYTES_PER_ENTRY = 500  # Measured over cvxpy's copies and the solver's factorization, and rounded up.
 
 
 class Refused(UnsupportedError):
@@ -34,6 +35,27 @@ class Refused(UnsupportedError):
 
 class TooLarge(UnsupportedError):
     """The program would not fit in memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """bound ≥ oracle(inputs), a constraint left to an iterative method."""
+
+    inputs: cp.Variable
+    bound: cp.Variable
+    oracle: Oracle
+
+
+# Whether to leave a case to an iterative method, given the number of coefficients through which the decisions enter.
+Deferral = Callable[[Case, int], bool]
+
+
+def never(case: Case, inputs: int) -> bool:
+    return False
+
+
+def always(case: Case, inputs: int) -> bool:
+    return True
 
 
 @cache
@@ -51,15 +73,15 @@ class Builder:
     """Collects what the rules emit.
 
     Attributes:
-        method: "direct", or "auto" or "iterative", where rules may defer a risk to an oracle.
+        defers: Asked about each risk that could be left to an iterative method.
         approximate: Whether some measure was replaced by a lower bound that more knots would tighten.
         writes_scenarios: Whether some risk got a row for each scenario.
         guards: Facts about parameters that the program relies on, with their values when it was built.
     """
 
-    def __init__(self, table: Sequence[Rule], form: str, method: str, region: Region):
+    def __init__(self, table: Sequence[Rule], form: str, defers: Deferral, region: Region):
         self.form: str = form
-        self.table, self.method, self.region = table, method, region
+        self.table, self.defers, self.region = table, defers, region
         self.constraints: list[cp.Constraint] = []
         self.deferred: list[Deferred] = []
         self.guards: list[tuple[Callable[[], object], object]] = []

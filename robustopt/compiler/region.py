@@ -2,45 +2,41 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
-import highspy
 import numpy as np
 import scipy.sparse as sp
 
 from robustopt._checks import Array
+from robustopt._cvxpy import StandardForm
+from robustopt._subproblems import Simplex, solve_roughly
 from robustopt.losses.algebra import Value, interval, shaped
 from robustopt.losses.loss import declared_signs
 
 
 def _linear_maxima(entries: cp.Variable, limits: list[cp.Constraint], directions: Array) -> Array:
-    """The same for a polyhedron, where each simplex solve starts from the one before."""
-    data = cp.Problem(cp.Minimize(0), limits).get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
-    matrix, upper, start = sp.csr_array(data["A"]), data["b"], data["param_prob"].var_id_to_col[entries.id]
-    # HiGHS drops small coefficients, so the entries are measured in the size of their own terms.
+    """For each row d, the largest d'entries on a polyhedron. The first of the limits defines the entries."""
+    form = StandardForm(cp.Problem(cp.Minimize(0), limits))
+    matrix, upper, places = sp.csr_array(form.data.A), form.data.b, form.columns(entries)
+    # A simplex solver drops small coefficients, so the entries are measured in the size of their own terms.
     units = abs(matrix[: entries.size]).toarray()
-    units[:, start : start + entries.size] = 0
+    units[:, places] = 0
     units = np.maximum(units.max(axis=1), np.abs(upper[: entries.size]))
     columns, rows = np.ones(matrix.shape[1]), np.ones(len(upper))
-    columns[start : start + entries.size] = rows[: entries.size] = np.where(units > 0, units, 1)
+    columns[places] = rows[: entries.size] = np.where(units > 0, units, 1)
     matrix, upper = sp.csr_array(sp.diags_array(1 / rows) @ matrix @ sp.diags_array(columns)), upper / rows
-    lower = np.where(np.arange(len(upper)) < data["dims"].zero, upper, -np.inf)
-    solver, free = highspy.Highs(), np.full(matrix.shape[1], np.inf)
-    for option, value in (("output_flag", False), ("presolve", "off"), ("primal_feasibility_tolerance", 1e-10)):
-        solver.setOptionValue(option, value)
-    solver.addVars(len(free), -free, free)
-    solver.addRows(len(upper), lower, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    simplex = Simplex()
+    simplex.add_free_columns(matrix.shape[1])
+    simplex.add_rows(matrix, np.where(np.arange(len(upper)) < form.data.cones.zero, upper, -np.inf), upper)
     found = np.zeros(len(directions))
     for index, row in enumerate(directions * rows[: entries.size]):
         size = np.abs(row).max() or 1.0
-        solver.changeColsCost(entries.size, start + np.arange(entries.size), -row / size)
-        solver.run()
-        if (status := solver.getModelStatus()) == highspy.HighsModelStatus.kInfeasible:
+        simplex.set_costs(places, -row / size)
+        if (least := simplex.minimum()) == np.inf:
             break
-        found[index] = -size * solver.getObjectiveValue() if status == highspy.HighsModelStatus.kOptimal else np.inf
+        found[index] = -size * least
     return found
 
 
@@ -68,20 +64,15 @@ class Region:
         limits = [entries == self._relaxed(expression), *map(self._relaxed, self.constraints)]
         sizes = np.abs(directions).max(axis=1).clip(1e-300)
         problem = cp.Problem(cp.Maximize(direction @ entries), limits)
-        with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-            warnings.simplefilter("ignore")
+        with np.errstate(invalid="ignore"):
             if problem.is_lp():
                 return sizes * _linear_maxima(entries, limits, directions / sizes[:, None])
             found = np.zeros(len(directions))
             for index, row in enumerate(directions):
                 direction.value = row / sizes[index]
-                try:
-                    problem.solve(solver=cp.CLARABEL, warm_start=False)
-                except cp.SolverError:
-                    return np.full(len(directions), np.inf)
-                if problem.status == cp.INFEASIBLE:
+                if (status := solve_roughly(problem)) == cp.INFEASIBLE:
                     break  # Any bound holds on an empty set, and the solve will report it.
-                found[index] = problem.value if problem.status == cp.OPTIMAL else np.inf
+                found[index] = problem.value if status == cp.OPTIMAL else np.inf
         return sizes * found
 
     def bounds(self, expression: cp.Expression) -> tuple[Array, Array]:

@@ -7,10 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.lin_ops.lin_utils import get_id
 
 from robustopt._checks import Array
+from robustopt._cvxpy import Leaf, get_id
 from robustopt.ambiguity import Ambiguity
 from robustopt.errors import ModelError
 from robustopt.evaluation import TOLERANCE, Approach, Assessment, assess

@@ -82,7 +82,7 @@ class Math:
 
     In any part, `@` stands where the indices of enclosing rules go as a superscript, and `#` for the value of
     the rules that this one calls (`#1`, `#2` where they play different roles). A row is "relation | its indices".
-    `compiler/templates.py` has the marks for optional parts.
+    `explain/templates.py` has the marks for optional parts.
 
     Attributes:
         value: The expression that replaces the risk.

@@ -114,7 +114,7 @@ def _transport(distances: Array, sources: Array, sinks: Array, p: float) -> floa
         costs = np.minimum(flat / unit, 1e9 ** (1 / p)) ** p  # The cap keeps the optimum a lower bound.
         plan = linprog(costs, A_eq=margins, b_eq=np.append(sources, sinks), options=accuracy)
         if not plan.success:
-            raise SolverError(f"HiGHS could not solve the transport problem: {plan.message}")
+            raise SolverError(f"The transport problem could not be solved: {plan.message}")
         used = plan.x > 1e-13
         found = _power_mean(flat[used], plan.x[used], p)
         if not found or (plan.fun > 1e-3 and abs(unit * plan.fun ** (1 / p) / found - 1) < 1e-7):

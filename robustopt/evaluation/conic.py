@@ -3,48 +3,18 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
 from robustopt.distributions import Law, Model
-from robustopt.errors import SolverError, UnsupportedError
+from robustopt.errors import UnsupportedError
 from robustopt.evaluation.adversary import Adversary, Assessment
 from robustopt.measures import Branch, Curve, Expectile, even_knots
 
 PRIMAL = "a conic solve of the primal side, over the distribution itself"
-_ATTEMPTS: tuple[tuple[float, dict[str, float]], ...] = (
-    (1e-10, {}),
-    (1e-9, {"static_regularization_constant": 1e-10, "max_step_fraction": 0.9}),
-    (1e-8, {"equilibrate_enable": False, "max_step_fraction": 0.8}),
-    (
-        1e-8,
-        {"static_regularization_constant": 1e-7, "max_step_fraction": 0.7, "min_terminate_step_length": 1e-8},
-    ),
-)
-
-
-def solved(problem: cp.Problem) -> float:
-    """The optimal value of a well-scaled problem, to about 1e-8."""
-    for accuracy, options in _ATTEMPTS:
-        limits = {
-            f"{kind}tol_{name}": value
-            for name in ("gap_abs", "gap_rel", "feas")
-            for kind, value in (("", accuracy), ("reduced_", 5e-8))
-        }
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # "Almost solved" means the tolerance 5e-8 above.
-                problem.solve(solver=cp.CLARABEL, warm_start=False, max_iter=400, **limits, **options)
-        except cp.SolverError:
-            continue
-        if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            return float(problem.value)
-    raise SolverError(f"Clarabel could not evaluate the risk from the primal side (status {problem.status}).")
 
 
 @dataclass(frozen=True, eq=False)

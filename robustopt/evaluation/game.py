@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import highspy
 import numpy as np
 
 from robustopt._checks import Array
+from robustopt._subproblems import Simplex
 from robustopt.errors import SolverError
 from robustopt.measures import Curve
 
@@ -20,28 +20,25 @@ class _Game:
     """max over mixtures of columns of the min over rows, grown one row or column at a time."""
 
     def __init__(self) -> None:
-        self.lp = highspy.Highs()
-        for option, value in (("output_flag", False), ("presolve", "off"), ("small_matrix_value", 1e-12)):
-            self.lp.setOptionValue(option, value)
-        for side in ("primal", "dual"):
-            self.lp.setOptionValue(f"{side}_feasibility_tolerance", 1e-10)
-        self.lp.addCol(-1.0, -np.inf, np.inf, 0, [], [])
-        self.lp.addRow(1.0, 1.0, 0, [], [])
+        self.lp = Simplex()
+        self.lp.add_free_columns(1)  # The game's value.
+        self.lp.set_costs(np.array([0]), np.array([-1.0]))
+        self.lp.add_row(np.empty(0), 1.0, 1.0)
 
     def add_column(self, payoffs: Sequence[float]) -> None:
-        self.lp.addCol(0.0, 0.0, np.inf, len(payoffs) + 1, np.arange(len(payoffs) + 1), np.append(1.0, payoffs))
+        self.lp.add_column(np.append(1.0, payoffs))
 
     def add_row(self, payoffs: Sequence[float]) -> None:
-        self.lp.addRow(0.0, np.inf, len(payoffs) + 1, np.arange(len(payoffs) + 1), np.append(-1.0, payoffs))
+        self.lp.add_row(np.append(-1.0, payoffs), 0.0, np.inf)
 
     def solve(self) -> tuple[Array, Array] | None:
         for _ in range(2):
-            self.lp.run()
-            solution = self.lp.getSolution()
-            shares, duals = np.maximum(solution.col_value[1:], 0), np.abs(solution.row_dual[1:])
+            self.lp.minimum()
+            values, prices = self.lp.solution()
+            shares, duals = np.maximum(values[1:], 0), np.abs(prices[1:])
             if shares.sum() > 0.5 and duals.sum() > 0.5:
                 return shares / shares.sum(), duals / duals.sum()
-            self.lp.clearSolver()
+            self.lp.forget_basis()
         return None
 
 

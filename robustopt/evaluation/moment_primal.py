@@ -14,11 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from robustopt._checks import Array
+from robustopt._subproblems import solved
 from robustopt.ambiguity import DelageYe, TwoMoments
 from robustopt.distributions import Empirical, Model
 from robustopt.errors import UnsupportedError
 from robustopt.evaluation.adversary import Assessment
-from robustopt.evaluation.conic import Levels, Primal, Solution, solved
+from robustopt.evaluation.conic import Levels, Primal, Solution
 from robustopt.evaluation.quadratic import equal_atoms, worst_quadratic
 from robustopt.losses import Structure
 from robustopt.measures import Branch

@@ -9,12 +9,13 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 from robustopt._checks import Array
+from robustopt._subproblems import solved
 from robustopt.ambiguity import RawMoments
 from robustopt.ambiguity.moments import gauss_law
 from robustopt.distributions import Empirical, Model
 from robustopt.errors import SolverError, UnsupportedError
 from robustopt.evaluation.adversary import adversary
-from robustopt.evaluation.conic import Levels, Primal, Solution, solved
+from robustopt.evaluation.conic import Levels, Primal, Solution
 from robustopt.losses import Loss
 
 

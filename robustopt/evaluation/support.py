@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
+from robustopt._subproblems import solved
 from robustopt.ambiguity import Box, ChiSquare, Ellipsoid, KullbackLeibler, Reweighted, TotalVariation
 from robustopt.errors import UnsupportedError
-from robustopt.evaluation.conic import solved
 
 
 @singledispatch

@@ -15,11 +15,12 @@ from scipy.optimize import brentq
 
 from robustopt._checks import Array
 from robustopt._cones import geometric_mean, row_norms
+from robustopt._subproblems import solved
 from robustopt.ambiguity import Wasserstein
 from robustopt.distributions import Model
 from robustopt.errors import InfiniteRiskError
 from robustopt.evaluation.adversary import Assessment
-from robustopt.evaluation.conic import Levels, Primal, Solution, solved
+from robustopt.evaluation.conic import Levels, Primal, Solution
 from robustopt.evaluation.weights import curve_weights
 from robustopt.losses import Structure
 from robustopt.losses.algebra import selection

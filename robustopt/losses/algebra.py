@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._checks import Array
+from robustopt._cvxpy import Atom, Leaf
 
 Value = Any  # An array, a sparse matrix or an expression.
 
@@ -22,6 +23,21 @@ def symbolic(*values: Value) -> bool:
 def affine(*values: Value) -> bool:
     """Whether all are affine in the decisions."""
     return all(not symbolic(value) or value.is_affine() for value in values)
+
+
+def nodes(*expressions: cp.Expression) -> list[cp.Expression]:
+    """Every part of some expressions. One that they share comes once."""
+    found, waiting = {}, list(expressions)
+    while waiting:
+        if id(node := waiting.pop()) not in found:
+            found[id(node)] = node
+            waiting += node.args if isinstance(node, Atom) else []
+    return list(found.values())
+
+
+def is_nested(node: cp.Expression) -> bool:
+    """Whether a part of an expression is a problem or a constraint of its own, as `partial_optimize` makes."""
+    return not isinstance(node, Atom | Leaf)
 
 
 def dense(value: Value) -> Value:

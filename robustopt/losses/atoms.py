@@ -5,13 +5,9 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from robustopt._checks import Array
+from robustopt._cvxpy import AffAtom, NegExpression
 from robustopt.losses.algebra import Value, dense, selection, shaped, symbolic
 
 # Atoms that only move entries around.
@@ -68,11 +64,11 @@ def as_squares(matrix: Array) -> tuple[Array, Array]:
 
 def linear_maps(node: cp.Expression) -> list[sp.csr_array] | None:
     """One matrix for each argument, if the atom is their linear combination."""
-    if isinstance(node, AddExpression):
+    if isinstance(node, cp.AddExpression):
         return [broadcasting(arg, node) for arg in node.args]
     if isinstance(node, NegExpression):
         return [-sp.eye_array(node.size, format="csr")]
-    if isinstance(node, Sum):
+    if isinstance(node, cp.Sum):
         return [summing(along_axis(node), node.args[0].size)]
     if any(kind.__name__ in _MOVERS for kind in type(node).__mro__):
         starts = np.cumsum([0, *(arg.size for arg in node.args)])
@@ -100,7 +96,7 @@ def probed(node: cp.Expression, which: int, others: list[Array]) -> sp.csr_array
 
 def matrix_product(node: cp.Expression) -> tuple[int, int, int] | None:
     """(rows, inner, columns) if the atom is a plain matrix product."""
-    if type(node) is not MulExpression or max(arg.ndim for arg in node.args) > 2:
+    if type(node) is not cp.MulExpression or max(arg.ndim for arg in node.args) > 2:
         return None
     left, right = node.args
     inner = left.shape[-1]

@@ -4,14 +4,9 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.elementwise.elementwise import Elementwise
-from cvxpy.atoms.norm1 import norm1
-from cvxpy.atoms.norm_inf import norm_inf
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 
 from robustopt._checks import Array
+from robustopt._cvxpy import DivExpression, Elementwise
 from robustopt.losses import atoms
 from robustopt.losses.algebra import (
     Value,
@@ -29,7 +24,7 @@ from robustopt.losses.algebra import (
 from robustopt.losses.convexity import NotConvex
 from robustopt.losses.forms import Reader, Unstructured
 
-_ALONG_ROWS = (cp.max, cp.min, norm1, norm_inf, cp.log_sum_exp, Pnorm)
+_ALONG_ROWS = (cp.max, cp.min, cp.norm1, cp.norm_inf, cp.log_sum_exp, cp.Pnorm)
 
 
 class Batch:
@@ -61,7 +56,7 @@ class Batch:
             return first
         if (sizes := atoms.matrix_product(node)) is not None:
             return self._matrix_product(node, sizes)
-        if isinstance(node, multiply | DivExpression | Elementwise):
+        if isinstance(node, cp.multiply | DivExpression | Elementwise):
             return _apply(node, [dot(self.of(arg), atoms.broadcasting(arg, node).T) for arg in node.args])
         reduced = self._reduction(node) if node.size == 1 else None
         return self._one_by_one(node) if reduced is None else shaped(reduced, len(self.rows), 1)
@@ -76,7 +71,7 @@ class Batch:
 
     def _reduction(self, node: cp.Expression) -> Value | None:
         """Atoms that turn a vector into a number, applied along the rows; None for any other."""
-        quadratic = isinstance(node, cp.quad_over_lin | QuadForm) and not self.reader.is_random(node.args[1])
+        quadratic = isinstance(node, cp.quad_over_lin | cp.QuadForm) and not self.reader.is_random(node.args[1])
         if not quadratic and not isinstance(node, _ALONG_ROWS):
             return None
         argument = self.of(node.args[0])
@@ -85,7 +80,7 @@ class Batch:
             other = self.reader.fixed(node.args[1])
             if symbolic(other):
                 return None
-            if isinstance(node, QuadForm):
+            if isinstance(node, cp.QuadForm):
                 matrix = other.reshape(argument.shape[1], -1)
                 if not symbolic(argument):
                     return ((argument @ matrix) * argument).sum(axis=1)
@@ -93,7 +88,7 @@ class Batch:
                 result = cp.square(expression @ directions) @ weights
             else:
                 result = cp.sum(cp.square(expression), axis=1) / other[0]
-        elif isinstance(node, Pnorm):
+        elif isinstance(node, cp.Pnorm):
             if node.p != 2:
                 return None
             result = cp.norm(expression, 2, axis=1)
@@ -115,8 +110,8 @@ class Batch:
 
 
 def _apply(node: cp.Expression, args: list[Value]) -> Value:
-    if symbolic(*args) and isinstance(node, multiply | DivExpression):
-        return cp.multiply(*args) if isinstance(node, multiply) else cp.Expression.cast_to_const(args[0]) / args[1]
+    if symbolic(*args) and isinstance(node, cp.multiply | DivExpression):
+        return cp.multiply(*args) if isinstance(node, cp.multiply) else cp.Expression.cast_to_const(args[0]) / args[1]
     if symbolic(*args):
         return node.copy([cp.Expression.cast_to_const(arg) for arg in args])
     with np.errstate(all="ignore"):

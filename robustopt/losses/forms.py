@@ -9,14 +9,9 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.norm1 import norm1
-from cvxpy.atoms.norm_inf import norm_inf
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 
 from robustopt._checks import Array
+from robustopt._cvxpy import DivExpression
 from robustopt.losses import atoms
 from robustopt.losses.algebra import (
     Value,
@@ -125,7 +120,7 @@ class Reader:
             return sum(rest, first)
         if (sizes := atoms.matrix_product(node)) is not None:
             return self._matrix_product(node, sizes)
-        if isinstance(node, multiply | DivExpression):
+        if isinstance(node, cp.multiply | DivExpression):
             return self._entrywise_product(node)
         if isinstance(node, cp.maximum | cp.minimum):
             return self._extreme(node, [self._spread(arg, node) for arg in node.args], isinstance(node, cp.maximum))
@@ -138,12 +133,12 @@ class Reader:
         argument = self.read(node.args[0])
         if isinstance(node, cp.abs):
             return self._extreme(node, [argument, -argument])
-        if isinstance(node, norm1) or (isinstance(node, Pnorm) and node.args[0].size == 1):
+        if isinstance(node, cp.norm1) or (isinstance(node, cp.Pnorm) and node.args[0].size == 1):
             total = atoms.summing(atoms.along_axis(node), node.args[0].size)
             return self._extreme(node, [argument, -argument]).mapped(total)
-        if isinstance(node, cp.max | cp.min | norm_inf):
+        if isinstance(node, cp.max | cp.min | cp.norm_inf):
             entries = [argument.mapped(selection(index, node.args[0].size)) for index in atoms.along_axis(node).T]
-            entries += [-entry for entry in entries] if isinstance(node, norm_inf) else []
+            entries += [-entry for entry in entries] if isinstance(node, cp.norm_inf) else []
             return self._extreme(node, entries, not isinstance(node, cp.min))
         return self._quadratic(node, argument)
 
@@ -173,19 +168,19 @@ class Reader:
 
     def _quadratic(self, node: cp.Expression, argument: Form) -> Form:
         size = node.args[0].size
-        if isinstance(node, Power) and float(node.p.value) in (1, 2):
+        if isinstance(node, cp.Power) and float(node.p.value) in (1, 2):
             if float(node.p.value) == 1:
                 return argument
             inner = self.read(node.args[0].args[0]) if isinstance(node.args[0], cp.abs) else argument
             return _product(node, inner, inner)
-        if isinstance(node, cp.quad_over_lin | QuadForm) and not self.is_random(node.args[1]):
+        if isinstance(node, cp.quad_over_lin | cp.QuadForm) and not self.is_random(node.args[1]):
             other = self.fixed(node.args[1])
-            if isinstance(node, QuadForm) and symbolic(argument.constant, argument.slope) and not symbolic(other):
+            if isinstance(node, cp.QuadForm) and symbolic(argument.constant, argument.slope) and not symbolic(other):
                 # With decisions inside, only a sum of squares is convex in them.
                 weights, directions = atoms.as_squares(shaped(other, size, size))
                 rotated = argument.mapped(directions.T)
                 return _product(node, rotated, rotated).mapped(weights[None])
-            if isinstance(node, QuadForm):
+            if isinstance(node, cp.QuadForm):
                 return _product(node, argument, argument.mapped(shaped(other, size, size))).mapped(np.ones((1, size)))
             if not symbolic(other):
                 return _product(node, argument, argument).mapped(atoms.summing(atoms.along_axis(node), size) / other[0])

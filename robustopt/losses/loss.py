@@ -10,13 +10,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
-from cvxpy.expressions.leaf import Leaf
 
 from robustopt import _checks
 from robustopt._checks import Array
+from robustopt._cvxpy import Atom
 from robustopt.errors import ModelError, UnsupportedError
-from robustopt.losses.algebra import Value, brief, dense, dot, interval, shaped, symbolic, value_at
+from robustopt.losses.algebra import Value, brief, dense, dot, interval, is_nested, nodes, shaped, symbolic, value_at
 from robustopt.losses.batch import Batch
 from robustopt.losses.forms import Reader, Unstructured
 from robustopt.losses.random import Assumed, Random
@@ -34,17 +33,8 @@ def declared_signs(weights: Value) -> Array:
     return np.array([1 if lower[i] >= 0 else -1 if upper[i] <= 0 else 0 for i in entries])
 
 
-def _nodes(expression: cp.Expression) -> list[cp.Expression]:
-    found, waiting = {}, [expression]
-    while waiting:
-        if id(node := waiting.pop()) not in found:
-            found[id(node)] = node
-            waiting += node.args if isinstance(node, Atom) else []
-    return list(found.values())
-
-
 def _refuse_unreadable(node: cp.Expression) -> None:
-    if not isinstance(node, Atom | Leaf):
+    if is_nested(node):
         raise ModelError(
             f"loss holds a nested problem or constraint ({type(node).__name__}). Decisions are taken in one stage: "
             "give constraints to ro.Problem, and write a second stage's cost in closed form, as with cp.maximum."
@@ -79,9 +69,9 @@ class Loss:
         randoms = [leaf for leaf in expression.parameters() if isinstance(leaf, Random)]
         if len(randoms) > 1:
             raise ModelError("loss holds several Random objects. Use one for all that is uncertain, and index it.")
-        for node in (nodes := _nodes(expression)):
+        for node in (parts := nodes(expression)):
             _refuse_unreadable(node)
-        self.assumed: list[Assumed] = [node.assumed for node in nodes if hasattr(node, "assumed")]
+        self.assumed: list[Assumed] = [node.assumed for node in parts if hasattr(node, "assumed")]
         self.expression = expression
         self.random: Random | None = randoms[0] if randoms else None
         self.variables: list[cp.Variable] = expression.variables()

@@ -8,13 +8,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from robustopt import _checks
 from robustopt._checks import Labels
+from robustopt._cvxpy import DivExpression, NegExpression, index, special_index
 from robustopt.errors import ModelError
 
 # For a pandas operand that met an X without labels: the components of X that it met, and its own labels.
@@ -53,7 +50,7 @@ class _Labelled:
         if _checks.is_pandas(other) and other.ndim == 1:  # Entry by entry, as in pandas.
             return self._pass_on(cp.multiply(self, self._matched(other)))
         product = cp.Expression.__mul__(self, self._matched(other))
-        return self._pass_on(product) if isinstance(product, multiply) else product
+        return self._pass_on(product) if isinstance(product, cp.multiply) else product
 
     def __rmul__(self, other: Any) -> cp.Expression:
         entrywise = getattr(other, "ndim", 0) == 0 or (_checks.is_pandas(other) and other.ndim == 1)
@@ -108,13 +105,13 @@ class _Labelled:
         return operand
 
 
-class _Sum(_Labelled, AddExpression): ...
+class _Sum(_Labelled, cp.AddExpression): ...
 
 
 class _Negation(_Labelled, NegExpression): ...
 
 
-class _Product(_Labelled, multiply): ...
+class _Product(_Labelled, cp.multiply): ...
 
 
 class _Quotient(_Labelled, DivExpression): ...

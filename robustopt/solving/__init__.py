@@ -1,8 +1,11 @@
-"""Solving a compiled program, checking the answer, and explaining a failure."""
+"""From a model to a checked answer, or to the reason that there is none. `solve.py` shows the whole of it."""
 
-from robustopt.solving.diagnosis import Diagnosis, validate
-from robustopt.solving.engine import Engine, NoOptimum
+from robustopt.solving.diagnosis import Diagnosis
+from robustopt.solving.history import NoOptimum
+from robustopt.solving.model import Model
+from robustopt.solving.plan import first_program
 from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
+from robustopt.solving.solve import solve
 
-__all__ = ["Diagnosis", "Engine", "NoOptimum", "Result", "Settings", "validate"]
+__all__ = ["Diagnosis", "Model", "NoOptimum", "Result", "Settings", "first_program", "solve"]

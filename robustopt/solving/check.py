@@ -3,213 +3,220 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.index import index, special_index
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import (
-    Equality,
-    ExpCone,
-    Inequality,
-    NonNeg,
-    OpRelEntrConeQuad,
-    PowCone3D,
-    PowConeND,
-    RelEntrConeQuad,
-)
 
-from robustopt._checks import Array
 from robustopt.compiler import Program, Risk
-from robustopt.errors import ModelError
+from robustopt.errors import ModelError, SolverError
 from robustopt.evaluation import Assessment
 from robustopt.losses.algebra import brief, dense, value_at
-from robustopt.losses.atoms import positions
-
-
-def magnitude(node: cp.Expression, leaves: Mapping[int, Any], values: Mapping[int, Any]) -> Array:
-    """The size that an expression would have if none of its terms cancelled."""
-    if not node.args:
-        size = leaves[node.id] if getattr(node, "id", -1) in leaves else np.abs(dense(node.value))
-        return np.broadcast_to(size, node.shape)
-    sizes = [magnitude(arg, leaves, values) for arg in node.args]
-    with np.errstate(all="ignore"):
-        if isinstance(node, AffAtom | Pnorm | QuadForm) or (
-            node.is_pwl() and not isinstance(node, cp.minimum | cp.min)
-        ):
-            return np.abs(np.reshape(dense(node.numeric(sizes)), node.shape))
-        own = np.abs(value_at(node, values))
-        if isinstance(node, cp.quad_over_lin | cp.minimum | cp.min) or node.is_quadratic():
-            return np.maximum(own, np.abs(np.reshape(dense(node.numeric(sizes)), node.shape)) / 100)
-        return np.maximum(own, min(1.0, float(np.max(sizes[0]))))
-
-
-def _distance(cone: cp.Constraint) -> Any:
-    """For these cones cvxpy would project with its default solver, which may be an unlicensed MOSEK."""
-    if not isinstance(cone, ExpCone | PowCone3D | PowConeND | RelEntrConeQuad | OpRelEntrConeQuad):
-        return cone.residual
-    values, nearest = [value_at(arg, {}) for arg in cone.args], [cp.Variable(arg.shape) for arg in cone.args]
-    unit = max(np.abs(value).max() for value in values) or 1.0
-    steps = cp.hstack([cp.vec(point - value / unit, order="F") for point, value in zip(nearest, values, strict=True)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return unit * cp.Problem(cp.Minimize(cp.norm_inf(steps)), [cone.copy(nearest)]).solve(solver="CLARABEL")
-
-
-def outside(domain: Sequence[cp.Constraint]) -> cp.Constraint | None:
-    """A limit of a function's domain that is broken. There is no tolerance: 1/x is hugely negative just below 0."""
-    return next((limit for limit in domain if np.max(limit.residual) > 0), None)
-
-
-def violation(constraint: cp.Constraint, leaves: Mapping[int, Any], values: Mapping[int, Any]) -> float:
-    """How far a constraint is from holding, relative to the size of its terms."""
-    sizes = [magnitude(arg, leaves, values) for arg in constraint.args]
-    if isinstance(constraint, Inequality | Equality | NonNeg):
-        excess = value_at(constraint.expr, values) * (-1 if isinstance(constraint, NonNeg) else 1)
-        excess = np.abs(excess) if isinstance(constraint, Equality) else np.maximum(excess, 0)
-        size = sizes[0] if len(sizes) == 1 else np.maximum(*sizes)
-    else:
-        excess, size = np.abs(_distance(constraint)), max(np.max(size) for size in sizes)
-    worst = np.max(excess / np.maximum(size, 1e-300))
-    return math.inf if np.isnan(worst) else float(worst)
-
-
-def variable_sizes(variables: Sequence[cp.Variable]) -> dict[int, float]:
-    return {variable.id: float(np.abs(dense(variable.value)).max()) for variable in variables}
-
-
-def tidy(variables: Sequence[cp.Variable], constraints: Sequence[cp.Constraint]) -> None:
-    """Round integers, and clip each variable into its plain bounds, so that a weight is never −1e-10."""
-    for variable in variables:
-        if not (variable.attributes["PSD"] or variable.attributes["NSD"] or variable.attributes["sparsity"]):
-            value = np.array(dense(variable.value), dtype=float)
-            for kind in ("integer", "boolean"):
-                if marked := variable.attributes[kind]:
-                    where = ... if marked is True else tuple(marked)
-                    value[where] = np.round(value[where])
-            lower, upper = variable.get_bounds()
-            variable.save_value(np.clip(value, dense(lower), dense(upper)) + 0.0)
-    for constraint in constraints:
-        if not isinstance(constraint, Inequality):
-            continue
-        small, large = constraint.args
-        for side, other, clip in ((small, large, np.minimum), (large, small, np.maximum)):
-            variable = side.args[0] if isinstance(side, index | special_index) else side
-            if isinstance(variable, cp.Variable) and other.is_constant() and other.size in (1, side.size):
-                places = positions(variable.shape) if side is variable else side.numeric([positions(variable.shape)])
-                value = np.array(dense(variable.value), dtype=float).ravel()
-                value[np.ravel(places)] = clip(value[np.ravel(places)], np.ravel(dense(other.value)))
-                variable.save_value(value.reshape(variable.shape))
+from robustopt.solving import residuals
+from robustopt.solving.attempt import Outcome
+from robustopt.solving.residuals import magnitude, variable_sizes
+from robustopt.solving.solvers import Status
+from robustopt.solving.tolerances import CANCELLATION, FAINT, MARGIN, NOISE, ROUNDING, SLIGHT
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
-    """The verdict on the decision that the variables hold.
+class Verdict:
+    """What the check found of an outcome's decision.
 
     Attributes:
         value: The user's objective, with the evaluated risks.
+        bound: The bound on the optimal value that the method proved.
         size: The denominator of relative errors in the objective.
-        disagreement: The relative distance of the program from the evaluated risks, in the objective and in any
-            limit that binds.
-        violation: The largest relative violation of a constraint, and `worst` that constraint.
-        offset: Whether a risk is far larger than its loss's variation, which then hides in its last digits.
-        borrowed: Whether a risk is so near 0 that it was judged by the size of another decision's.
+        disagreement: The relative distance of the program from the evaluated risks, in the objective or in a limit.
+        violation: The largest relative violation of a constraint, and `violated` that constraint.
+        understates: Whether the program promised less risk than there is.
+        is_doubtful: Whether the answer hides in the solver's last digits, so that another scale may change it.
+        state: The user's variables and duals, with their values.
+        lag: By how much a feasible decision of another attempt is better.
     """
 
+    outcome: Outcome
+    tolerance: float
     value: float
+    bound: float
     size: float
     disagreement: float
     violation: float
-    worst: str
-    offset: bool
-    borrowed: bool
+    violated: str
+    understates: bool
+    is_doubtful: bool
     assessments: list[Assessment]
+    state: list[tuple[cp.Variable, Any]]
+    lag: float = 0.0
+
+    @property
+    def gap(self) -> float:
+        if self.outcome.attempt.form.program.objective.args[0].is_constant():
+            return self.violation
+        distance = _relative(max(abs(self.value - self.bound), self.lag), self.size)
+        return float(max(distance, self.disagreement, self.violation))
+
+    @property
+    def passes(self) -> bool:
+        return self.gap <= self.tolerance
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= self.tolerance
+
+    @property
+    def is_incumbent(self) -> bool:
+        """Whether it is a feasible decision for which the method did not claim a proof."""
+        return self.is_feasible and self.outcome.status is not Status.OPTIMAL
+
+    @property
+    def is_too_coarse(self) -> bool:
+        """Whether it misses as a discretized measure does, which bounds the risk from below."""
+        bracketed = any(assessment.bracket for assessment in self.assessments)
+        return not (self.passes or self.outcome.attempt.form.program.exact) and (self.understates or bracketed)
+
+    def __str__(self) -> str:
+        if self.is_too_coarse:
+            return f"for a discretization that is {self.gap:.1e} too coarse"
+        if not self.is_feasible:
+            return f"but {self.violated} is violated by {self.violation:.1e}"
+        return f"gap {self.gap:.1e}" + ("" if self.passes or self.is_incumbent else " (failed the check)")
 
 
-def _scale(risk: Risk, found: Assessment, vanished: Mapping[int, float]) -> float:
+def check(outcome: Outcome, tolerance: float) -> Verdict:
+    """Give the user's variables the outcome's decision, and judge it."""
+    program, unit = outcome.attempt.form.program, outcome.scaling.unit
+    objective, sign = program.objective.args[0], -1 if isinstance(program.objective, cp.Maximize) else 1
+    promised, zeros = _adopt(outcome)
+    try:
+        assessments = [part.risk.assess(tolerance / 2) for part in program.parts]
+    except SolverError as failure:
+        raise SolverError(f"The answer could not be checked. {failure}") from failure
+    risks = {part.risk.id: one.value for part, one in zip(program.parts, assessments, strict=True)}
+    value = float(value_at(objective, risks).item())
+
+    # Errors are judged against sizes: a risk's own, or that of its loss's variation if the risk is near 0.
+    sizes, borrowed = _harmless(zeros, program, risks), False
+    for part, one in zip(program.parts, assessments, strict=True):
+        scale = _variation(part.risk, one, sizes) if zeros or one.size < MARGIN * SLIGHT * unit else one.scale
+        sizes[part.risk.id], borrowed = max(abs(one.value), scale), borrowed or scale != one.scale
+    size = max(abs(value), CANCELLATION * float(magnitude(objective, sizes, risks).item()))
+    if outcome.reach > 1 / FAINT:
+        size = abs(value)  # Huge positions that cancel earn no allowance for their size.
+
+    violation, violated = _worst_violation(program, sizes, risks, tolerance)
+    # A search that was stopped may hold a decision whose added variables are not at their best.
+    error = max(abs(promised - value), _error_in_limits(program, risks)) if outcome.status is Status.OPTIMAL else 0.0
+    hidden = any(0 < one.scale < SLIGHT * abs(one.value) for one in assessments) or size < MARGIN * SLIGHT * unit
+    duals = [dual for constraint in program.constraints for dual in constraint.dual_variables]
+    return Verdict(
+        outcome,
+        tolerance,
+        value,
+        bound=promised - sign * outcome.slack,
+        size=size,
+        disagreement=max([_relative(error, size), *(one.uncertainty for one in assessments)]),
+        violation=violation,
+        violated=violated,
+        understates=sign * (value - promised) > outcome.slack or violation > tolerance,
+        is_doubtful=not objective.is_constant() and (hidden or borrowed or len(zeros) == len(program.variables) > 0),
+        assessments=assessments,
+        state=[(variable, variable.value) for variable in (*program.variables, *duals)],
+    )
+
+
+def _relative(error: float, size: float) -> float:
+    return 0.0 if error == 0 else error / size if size and math.isfinite(error) else math.inf
+
+
+def _adopt(outcome: Outcome) -> tuple[float, dict[int, float]]:
+    """Set the variables and duals. Returns the program's objective, and the natural size of each variable that is 0."""
+    assert outcome.x is not None
+    program, standard = outcome.attempt.form.program, outcome.attempt.form.standard
+    natural = {}
+    if (np.abs(outcome.x) <= NOISE * outcome.natural).any():
+        standard.unpack(outcome.natural)
+        natural = variable_sizes(program.variables)
+    standard.unpack(outcome.x, outcome.duals)
+    residuals.clip_to_bounds(program.domain)
+    promised, found = value_at(program.problem.objective.args[0], {}).item(), variable_sizes(program.variables)
+    residuals.round_to_declarations(program.variables)
+    residuals.clip_to_bounds(program.constraints)
+    for own, compiled in zip(program.constraints, program.compiled, strict=True):
+        for dual, source in zip(own.dual_variables, compiled.dual_variables, strict=True):
+            value = None if outcome.duals is None else source.value
+            dual.save_value(value)
+            source.save_value(value)
+    return promised, {key: size for key, size in natural.items() if found[key] <= MARGIN * NOISE * size}
+
+
+def _harmless(zeros: Mapping[int, float], program: Program, risks: Mapping[int, float]) -> dict[int, float]:
+    """A variable that is tiny beside one constraint is still no noise if it matters beside another's constant."""
+    if not zeros:
+        return {}
+    sizes = variable_sizes(program.variables)
+    nothing = dict.fromkeys([*sizes, *risks], 0.0)
+    found = nothing | {key: sizes[key] for key in zeros}
+    for risk in (part.risk for part in program.parts):
+        if all(variable.id in zeros for variable in risk.variables()):
+            found[risk.id] = abs(risks[risk.id])
+    noise = dict(zeros)
+    for constraint in program.constraints:
+        involved = {variable.id for variable in constraint.variables()} & set(noise)
+        if involved and isinstance(constraint, residuals.PLAIN):
+            constant, whole = (magnitude(constraint.expr, leaves, risks) for leaves in (nothing, found))
+            if ((constant > 0) & (whole - constant > SLIGHT * constant)).any():
+                noise = {key: size for key, size in noise.items() if key not in involved}
+    return noise
+
+
+def _variation(risk: Risk, found: Assessment, zeros: Mapping[int, float]) -> float:
     """The size of a loss's variation. Where the decision cancels it out, the size that a nearby decision has."""
     generator, rows = np.random.default_rng(0), risk.ambiguity.nominal.rvs(64, 0).reshape(64, -1)
-    own = {v.id: vanished.get(v.id, dense(v.value)) for v in risk.variables()}
+    own = {v.id: zeros.get(v.id, dense(v.value)) for v in risk.variables()}
 
     def without_noise() -> float:
-        cleaned = {v.id: dense(v.value) * (np.abs(v.value) > 1e-7 * np.abs(v.value).max()) for v in risk.variables()}
+        cleaned = {v.id: dense(v.value) * (np.abs(v.value) > NOISE * np.abs(v.value).max()) for v in risk.variables()}
         try:
             return float(np.abs(risk.reading.fixed(cleaned).on(rows)).max())
         except ModelError:
             return math.inf
 
     # Moving entries that are 0 is a looser standard, kept for a risk that is 0 to the last digits.
-    for sizes, negligible in ((own, 1e-7), ({key: np.abs(value).max() for key, value in own.items()}, 1e-12)):
+    for sizes, negligible in ((own, NOISE), ({key: np.abs(value).max() for key, value in own.items()}, ROUNDING)):
         nearby = {v.id: sizes[v.id] * generator.uniform(0.5, 1.5, v.shape) for v in risk.variables()}
         try:
             losses = risk.reading.fixed(nearby).on(rows)
         except ModelError:  # That decision lies outside the loss's domain.
             continue
         usual = float(np.std(losses) if np.ptp(losses) else np.abs(losses[0]))
-        if abs(found.value) < 1e-7 * usual and min(abs(found.value), without_noise()) < negligible * usual:
+        if abs(found.value) < NOISE * usual and min(abs(found.value), without_noise()) < negligible * usual:
             return usual
     return found.scale
 
 
-def _noise(program: Program, vanished: Mapping[int, float], true: Mapping[int, float]) -> dict[int, float]:
-    """A variable that is tiny beside one constraint is still no noise if it matters beside another's constant."""
-    sizes = variable_sizes(program.variables)
-    nothing = dict.fromkeys([*sizes, *true], 0.0)
-    own = nothing | {key: sizes[key] for key in vanished}
-    for risk in (part.risk for part in program.parts):
-        if all(variable.id in vanished for variable in risk.variables()):
-            own[risk.id] = abs(true[risk.id])
-    noise = dict(vanished)
-    for constraint in program.constraints:
-        involved = {variable.id for variable in constraint.variables()} & set(noise)
-        if involved and isinstance(constraint, Inequality | Equality | NonNeg):
-            fixed, moved = (magnitude(constraint.expr, leaves, true) for leaves in (nothing, own))
-            if ((fixed > 0) & (moved > 1.001 * fixed)).any():
-                noise = {key: size for key, size in noise.items() if key not in involved}
-    return noise
-
-
-def check(program: Program, tolerance: float, vanished: Mapping[int, float], unit: float) -> Check:
-    """`vanished` holds the natural sizes of variables that are 0, which have no size of their own to judge by.
-
-    `unit` is the size of the objective as the solver saw it; a risk far below it may be an exact 0.
-    """
-    risks = [part.risk for part in program.parts]
-    found = [risk.assess(tolerance / 2) for risk in risks]
-    true = {risk.id: one.value for risk, one in zip(risks, found, strict=True)}
-    vanished = _noise(program, vanished, true) if vanished else vanished
-    scales = {
-        risk.id: _scale(risk, one, vanished) if vanished or one.size < 1e-4 * unit else one.scale
-        for risk, one in zip(risks, found, strict=True)
-    }
-    sizes = {key: max(abs(true[key]), scales[key]) for key in true} | dict(vanished)
-    expression = program.objective.args[0]
-    value = float(value_at(expression, true).item())
-    size = max(abs(value), float(magnitude(expression, sizes, true).item()) / 100)
-    error = abs(value - value_at(program.problem.objective.args[0], {}).item())
-    leaves: dict[int, Any] = variable_sizes(program.variables) | {key: size / 10 for key, size in sizes.items()}
-    leaves |= {key: max(leaves[key], abs(risk)) for key, risk in true.items()}
+def _worst_violation(
+    program: Program, sizes: Mapping[int, float], risks: Mapping[int, float], tolerance: float
+) -> tuple[float, str]:
+    if (broken := residuals.outside(program.domain)) is not None:
+        return math.inf, f"the domain {brief(broken)}"
+    leaves: dict[int, Any] = variable_sizes(program.variables)
+    leaves |= {key: max(MARGIN * size, abs(risks.get(key, 0.0))) for key, size in sizes.items()}
     for variable in program.variables:
         if variable.attributes["boolean"] is True or variable.attributes["integer"] is True:
             leaves[variable.id] = np.abs(variable.value)  # Rounded, so a large multiple of 0 hides nothing.
-    worst, most = "", 0.0
+    amounts = [residuals.violation(constraint, leaves, risks) for constraint in program.constraints]
+    most = max(amounts, default=0.0)
+    return most, brief(program.constraints[amounts.index(most)]) if most > tolerance else ""
+
+
+def _error_in_limits(program: Program, risks: Mapping[int, float]) -> float:
+    """A limit that costs something must bind for the evaluated risk too. This is the cost of the difference."""
+    errors = [0.0]
     for own, compiled in zip(program.constraints, program.compiled, strict=True):
-        if (amount := violation(own, leaves, true)) > most:
-            worst, most = brief(own) if amount > tolerance else "", amount
         if own is not compiled and compiled.dual_value is not None:
-            # A limit that costs something must bind for the evaluated risk too.
-            room = np.abs(value_at(own.expr, true) - value_at(compiled.expr, {}))
-            error = max(error, float(np.max(np.abs(compiled.dual_value) * room)))
-    if (broken := outside(program.domain)) is not None:
-        worst, most = f"the domain {brief(broken)}", math.inf
-    disagreement = 0.0 if error == 0 else error / size if size and math.isfinite(error) else math.inf
-    uncertain = max((one.uncertainty for one in found), default=0.0)
-    offset = any(0 < 1e3 * one.scale < abs(one.value) for one in found)
-    borrowed = any(scales[risk.id] != one.scale for risk, one in zip(risks, found, strict=True))
-    return Check(value, size, max(disagreement, uncertain), most, worst, offset, borrowed, found)
+            room = np.abs(value_at(own.expr, risks) - value_at(compiled.expr, {}))
+            errors.append(float(np.max(np.abs(compiled.dual_value) * room)))
+    return max(errors)

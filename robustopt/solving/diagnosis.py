@@ -1,4 +1,4 @@
-"""Why a model has no answer: not convex, infeasible or unbounded, in the user's own terms."""
+"""Why a model has no optimum, in the user's own terms."""
 
 from __future__ import annotations
 
@@ -10,61 +10,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.suppfunc import SuppFuncAtom
-from cvxpy.constraints import Equality, Inequality
-from cvxpy.expressions.leaf import Leaf
 
+from robustopt._cvxpy import Equality, Inequality
 from robustopt.compiler import risks_in
-from robustopt.errors import InfeasibleError, ModelError, RobustOptError, UnboundedError, UnsupportedError
-from robustopt.losses import Random
-from robustopt.losses.algebra import brief, dense
-from robustopt.solving.engine import Engine, NoOptimum
+from robustopt.errors import InfeasibleError, RobustOptError, SolverError, UnboundedError
+from robustopt.losses.algebra import brief
+from robustopt.solving.history import NoOptimum
+from robustopt.solving.model import Model
 from robustopt.solving.settings import Settings
+from robustopt.solving.solve import solve
+from robustopt.solving.solvers import Status
 
 _SEARCH_SECONDS = 5.0  # For a conflict smaller than the first irreducible one.
-
-
-def _unchecked(node: cp.Expression) -> str:
-    """The first part of an expression that is complex, or whose value is itself an optimization."""
-    if not isinstance(node, Atom | Leaf) or isinstance(node, cp.perspective | SuppFuncAtom):
-        return f"a nested problem ({type(node).__name__})"
-    if isinstance(node, Leaf):
-        return f"the complex {brief(node)}" if node.is_complex() else ""
-    return next(filter(None, map(_unchecked, node.args)), "")
-
-
-def validate(objective: Any, constraints: Sequence[Any]) -> None:
-    """Refuse a model that is not a convex problem in its risk terms."""
-    if not isinstance(objective, cp.Minimize | cp.Maximize):
-        raise ModelError(f"objective must be cp.Minimize(...) or cp.Maximize(...), got {type(objective).__name__}.")
-    for index, node in enumerate((objective, *constraints)):
-        place = "The objective" if index == 0 else f"constraints[{index - 1}]"
-        if index and not isinstance(node, cp.Constraint):
-            raise ModelError(f"{place} must be a cvxpy constraint, got {node!r}.")
-        if stray := [leaf.name() for leaf in node.parameters() if isinstance(leaf, Random)]:
-            raise ModelError(
-                f"{place} holds the random {stray[0]} outside a risk term: {brief(node)}. "
-                "Say which risk is meant, as in ro.worst_case(ro.Mean(), loss, ambiguity), or "
-                "ro.worst_case(ro.VaR(0.95), loss, ambiguity) <= 0 for a chance constraint."
-            )
-        if any(np.isnan(dense(constant.value)).any() for constant in node.constants()):
-            raise ModelError(f"{place} holds NaN: {brief(node)}.")
-        if odd := next(filter(None, map(_unchecked, node.args)), ""):
-            raise UnsupportedError(
-                f"{place} holds {odd}, which the check cannot evaluate. State it with real variables and constraints."
-            )
-        if node.is_dcp():
-            continue
-        swaps = {id(risk): cp.Variable() for risk in risks_in(node)}
-        if swaps and node.tree_copy(swaps).is_dcp():
-            action = "maximizes a risk" if index == 0 else "bounds a risk from below, or fixes it"
-            action += " (or puts it in a cone, or in a function that does not increase with it)"
-            raise ModelError(
-                f"{place} {action}, which is not convex: {brief(node)}. A risk can be minimized or bounded above. "
-                "For the worst-case gain, maximize -ro.worst_case(measure, -gain, ambiguity)."
-            )
-        raise ModelError(f"{place} is not convex by cvxpy's rules: {brief(node)}.")
 
 
 def _name(constraint: cp.Constraint, constraints: Sequence[cp.Constraint]) -> str:
@@ -76,34 +33,45 @@ def _name(constraint: cp.Constraint, constraints: Sequence[cp.Constraint]) -> st
 class Diagnosis:
     """Solves smaller versions of a model that has no optimum."""
 
-    def __init__(self, engine: Engine, settings: Settings):
-        self.engine = engine
+    def __init__(self, model: Model, settings: Settings):
+        self.model = model
         self.settings = replace(settings, method="auto", verbose=False, progress=False)
 
-    def _attempt(self, objective: Any, constraints: Sequence[cp.Constraint]) -> float | str:
+    def _attempt(self, objective: Any, constraints: Sequence[cp.Constraint]) -> float | Status:
         """The optimal value, or the reason that there is none."""
         if not constraints and objective.args[0].is_constant():
             return 0.0
+        if self.settings.seconds_left <= 0:
+            return Status.TIME_LIMIT
         try:
-            return Engine(objective, constraints).solve(self.settings).value
-        except NoOptimum as verdict:
-            return str(verdict)
+            result = solve(Model(objective, constraints), self.settings)
+        except NoOptimum as denial:
+            return denial.status
         except RobustOptError:
-            return "unknown"
+            return Status.FAILED
+        return result.value if result.status == "optimal" else Status.FEASIBLE
 
     def _conflicts(self, constraints: Sequence[cp.Constraint]) -> bool:
-        return str(self._attempt(cp.Minimize(0), constraints)).startswith("infeasible")
+        return self._attempt(cp.Minimize(0), constraints) in (Status.INFEASIBLE, Status.INFEASIBLE_OR_UNBOUNDED)
 
-    def error(self, verdict: str) -> RobustOptError:
+    def _out_of_time(self, status: Status) -> RobustOptError:
+        message = f"The model is {status.value}, and time_limit left no time to find out why."
+        if status is Status.INFEASIBLE:
+            return InfeasibleError(message, self.model.constraints)
+        return UnboundedError(message, self.model.variables) if status is Status.UNBOUNDED else SolverError(message)
+
+    def error(self, status: Status) -> RobustOptError:
         try:
-            if self._conflicts(self.engine.constraints):
+            if self._conflicts(self.model.constraints):
                 return self._infeasible()
-            if verdict == "infeasible":
-                risks = risks_in(self.engine.objective)
+            if self.settings.seconds_left <= 0:
+                return self._out_of_time(status)
+            if status is Status.INFEASIBLE:
+                risks = risks_in(self.model.objective)
                 ball = any(risk.approach == "MA2" and getattr(risk.ambiguity, "p", 0) == 1 for risk in risks)
                 return InfeasibleError(
                     "The constraints can be met, but the objective is infinite or undefined wherever they are: "
-                    f"{brief(self.engine.objective, 200)}. "
+                    f"{brief(self.model.objective, 200)}. "
                     + (
                         "With MA2 on a p=1 ball, the loss must be bounded above on the support."
                         if ball
@@ -112,10 +80,10 @@ class Diagnosis:
                 )
             return self._unbounded()
         finally:
-            self.engine.clear()
+            self.model.clear()
 
     def _smallest_conflict(self) -> list[cp.Constraint]:
-        everything = list(self.engine.constraints)
+        everything = list(self.model.constraints)
         conflict, step = everything, max(len(everything) // 2, 1)
         while True:
             # Drop whatever is not needed, in large runs first.
@@ -126,7 +94,7 @@ class Diagnosis:
             if step == 1:
                 break
             step //= 2
-        deadline = time.perf_counter() + _SEARCH_SECONDS
+        deadline = time.perf_counter() + min(_SEARCH_SECONDS, self.settings.seconds_left)
         for size in range(1, len(conflict) if len(conflict) < len(everything) else 0):
             for subset in itertools.combinations(everything, size):
                 if time.perf_counter() > deadline:
@@ -141,12 +109,12 @@ class Diagnosis:
         quantity, asked = limit.args[not below], float(np.asarray(limit.args[below].value).item())
         for least in (True, False) if isinstance(limit, Equality) else (below,):
             best = self._attempt((cp.Minimize if least else cp.Maximize)(quantity), others)
-            if not isinstance(best, str) and (best > asked if least else best < asked):
+            if not isinstance(best, Status) and (best > asked if least else best < asked):
                 return "least" if least else "most", best, asked
         return None
 
     def _infeasible(self) -> InfeasibleError:
-        everything, conflict = self.engine.constraints, self._smallest_conflict()
+        everything, conflict = self.model.constraints, self._smallest_conflict()
         lines = [
             "No decision meets these constraints together:",
             *(f"  {_name(c, everything)}" for c in conflict),
@@ -173,21 +141,22 @@ class Diagnosis:
                     )
                     attainable = best if attainable is None else attainable
                     break
+        if self.settings.seconds_left <= 0:
+            lines.append("time_limit cut the search short, so fewer constraints may be in conflict.")
         return InfeasibleError("\n".join(lines), conflict, attainable)
 
     def _unbounded(self) -> UnboundedError:
-        engine = self.engine
-        self._attempt(cp.Minimize(0), engine.constraints)
-        point = {v.id: v.project(np.zeros(v.shape)) if v.value is None else v.value for v in engine.variables}
+        model = self.model
+        self._attempt(cp.Minimize(0), model.constraints)
+        point = {v.id: v.project(np.zeros(v.shape)) if v.value is None else v.value for v in model.variables}
         held: list[cp.Constraint] = []
         loose: list[cp.Variable] = []
-        for variable in engine.variables:
+        for variable in model.variables:
             # Hold it at a feasible value: if the objective is still unbounded, it is not the cause.
             pin = variable == point[variable.id]
-            last = variable is engine.variables[-1] and not loose
-            if not last and str(self._attempt(engine.objective, [*engine.constraints, *held, pin])).endswith(
-                "unbounded"
-            ):
+            last = variable is model.variables[-1] and not loose
+            status = None if last else self._attempt(model.objective, [*model.constraints, *held, pin])
+            if status in (Status.UNBOUNDED, Status.INFEASIBLE_OR_UNBOUNDED):
                 held.append(pin)
             else:
                 loose.append(variable)

@@ -11,12 +11,13 @@ class Result:
 
     Attributes:
         value: The objective at the returned decision, with every risk evaluated independently of the solver.
-        status: "optimal", or "time_limit" for the best decision found in the time allowed.
+        status: "optimal" if `gap` is within the tolerance. Otherwise "time_limit" for the best decision found in the
+            time allowed, or "feasible" if the named solver proved no bound, or stopped at the gap that you set it.
         solver: The solver whose answer passed.
         exact: Whether `gap` is at most 1e-6.
         gap: The largest relative disagreement found: between the program and the evaluated risks, in any
             constraint, or between `value` and `bound`.
-        bound: A proven bound on the optimal value, from the solver's side.
+        bound: A proven bound on the optimal value, from the solver's side. It is infinite if none was proved.
         kind: The kind of program that was solved; for the iterative method, of its master program.
         size: Its numbers of scalar variables and constraints.
         method: "direct" or "iterative".

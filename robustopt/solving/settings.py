@@ -1,52 +1,34 @@
-"""The arguments of a solve, validated, and the choice of solvers."""
+"""The arguments of a solve, validated."""
 
 from __future__ import annotations
 
 import difflib
-import importlib.util
 import math
 import time
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
-import clarabel
-from cvxpy.reductions.solvers import defines
-
 from robustopt import _checks
-from robustopt.compiler.program import FORMS
-from robustopt.errors import ModelError, SolverError, UnsupportedError
-from robustopt.evaluation import TOLERANCE
+from robustopt.compiler import FORMS, Program
+from robustopt.errors import ModelError, UnsupportedError
+from robustopt.solving import solvers
+from robustopt.solving.solvers import Solver
+from robustopt.solving.tolerances import TOLERANCE
 
 METHODS = ("auto", "direct", "iterative")
 _OWN = ("solver", "form", "method", "tolerance", "time_limit", "verbose", "progress")
 
 
-@cache
-def mosek_is_licensed() -> bool:
-    """Whether MOSEK is installed and can check out a licence."""
-    if importlib.util.find_spec("mosek") is None:
-        return False
-    import mosek
-
-    try:
-        with mosek.Env() as environment:
-            environment.checkoutlicense(mosek.feature.pts)
-    except mosek.Error:
-        return False
-    return True
-
-
 @dataclass(frozen=True)
 class Settings:
-    solver: str | None = None
+    solver: Solver | None = None
     form: str = "reduced"
     method: str = "auto"
     tolerance: float = TOLERANCE
     time_limit: float = math.inf
     verbose: bool = False
     progress: bool | None = None
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)  # The solver's own.
     started: float = field(default_factory=time.perf_counter)
 
     @classmethod
@@ -61,66 +43,50 @@ class Settings:
         progress: bool | None = None,
         **options: Any,
     ) -> Settings:
-        if solver is not None:
-            solver = str(solver).upper()
-            if (
-                solver in {**defines.SOLVER_MAP_CONIC, **defines.SOLVER_MAP_QP}
-                and solver not in defines.INSTALLED_SOLVERS
-            ):
-                raise ModelError(
-                    f"solver {solver} is not installed. These are: {_checks.listed(defines.INSTALLED_SOLVERS, 30)}."
-                )
-            _checks.choice("solver", solver, defines.INSTALLED_SOLVERS)
-            if solver == "MOSEK" and not mosek_is_licensed():
-                raise SolverError("MOSEK is installed but has no working licence. Leave solver unset to use Clarabel.")
+        chosen = None if solver is None else solvers.named(str(solver).upper())
         form, method = _checks.choice("form", form, FORMS), _checks.choice("method", method, METHODS)
         if method == "iterative" and form == "textbook":
             raise ModelError(
                 "form='textbook' is the whole printed program; it cannot be combined with method='iterative'."
             )
-        if method == "iterative" and solver not in (None, "CLARABEL"):
+        if method == "iterative" and chosen not in (None, solvers.DEFAULT):
             raise UnsupportedError(
-                f"The iterative method solves its master programs with Clarabel. For {solver} use method='direct'."
+                f"The iterative method solves its master programs with {solvers.DEFAULT.name}. "
+                f"For {solver} use method='direct'."
             )
         for name in options:
-            if (
-                solver is None
-                and not difflib.get_close_matches(name, _OWN, 1, 0.6)
-                and hasattr(clarabel.DefaultSettings(), name)
-            ):
-                raise ModelError(f"{name} is an option of one solver: name it, as in solver='CLARABEL'.")
-            if solver is None or difflib.get_close_matches(name, _OWN, 1, 0.8):
-                _checks.choice("An option of solve", name, _OWN)
-            if solver == "CLARABEL":
-                _checks.choice(
-                    "An option of Clarabel", name, [n for n in dir(clarabel.DefaultSettings()) if n[0] != "_"]
-                )
+            _check_option(name, chosen)
         seconds = math.inf if time_limit is None else _checks.number("time_limit", time_limit, 0, ends="()")
+        if chosen is not None and time_limit is not None and chosen.time_option is None:
+            raise UnsupportedError(f"{chosen.name} cannot be given a time limit. Leave out time_limit, or solver.")
         tolerance = _checks.number("tolerance", tolerance, 1e-9, 0.1)
-        return cls(solver, form, method, tolerance, seconds, bool(verbose), progress, options)
+        return cls(chosen, form, method, tolerance, seconds, bool(verbose), progress, options)
 
     @property
     def seconds_left(self) -> float:
         return self.started + self.time_limit - time.perf_counter()
 
-    def solvers(self, kind: str) -> list[str]:
-        """The solvers to try on a kind of program, in order."""
-        if self.solver is not None:
-            return [self.solver]
-        if kind == "MILP":
-            return ["HIGHS", *["SCIP"] * ("SCIP" in defines.INSTALLED_SOLVERS)]
-        if kind.startswith("MI"):
-            found = ["MOSEK"] * (kind != "MISDP" and mosek_is_licensed())
-            found += ["SCIP"] * (kind in ("MIQP", "MISOCP") and "SCIP" in defines.INSTALLED_SOLVERS)
-            if not found:
-                remedy = (
-                    "pip install 'robustopt[scip]'" if kind in ("MIQP", "MISOCP") else "name a solver that takes it"
-                )
-                raise UnsupportedError(
-                    f"This program is a {kind}, and HiGHS takes integers in linear programs only: {remedy}. "
-                    "A sample, FiniteSet, Polytope, Box, or a Wasserstein ball with norm=1 keeps it linear."
-                )
-            return found
-        if kind == "SDP" and mosek_is_licensed():
-            return ["MOSEK", "CLARABEL", "SCS"]
-        return ["CLARABEL", "HIGHS" if kind == "LP" else "SCS"]
+    @property
+    def may_iterate(self) -> bool:
+        """Whether the user has asked for nothing that only the direct method honours."""
+        plain = self.form == "reduced" and self.solver in (None, solvers.DEFAULT) and not self.options
+        return plain and self.method != "direct"
+
+    def solvers_for(self, program: Program) -> list[Solver]:
+        if self.solver is None:
+            return solvers.for_kind(program.kind)
+        if not self.solver.can_solve(program):
+            raise UnsupportedError(
+                f"{self.solver.name} cannot solve this {program.kind}. Leave solver unset, and one that can is chosen."
+            )
+        return [self.solver]
+
+
+def _check_option(name: str, solver: Solver | None) -> None:
+    """Refuse a misspelling of one of our options, and an option that the solver is known not to have."""
+    if solver is None and not difflib.get_close_matches(name, _OWN, 1, 0.6) and name in solvers.DEFAULT.option_names():
+        raise ModelError(f"{name} is an option of one solver: name it, as in solver={solvers.DEFAULT.name!r}.")
+    if solver is None or difflib.get_close_matches(name, _OWN, 1, 0.8):
+        _checks.choice("An option of solve", name, _OWN)
+    elif known := solver.option_names():
+        _checks.choice(f"An option of {solver.name.capitalize()}", name, known)

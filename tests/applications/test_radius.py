@@ -6,7 +6,7 @@ from sklearn.model_selection import TimeSeriesSplit
 
 import robustopt as ro
 from robustopt.estimators import Newsvendor, RobustPortfolio
-from robustopt.solving import engine
+from robustopt.solving import model
 
 RETURNS = ro.datasets.simulated_returns(82).iloc[:, 5:11]
 
@@ -72,8 +72,8 @@ def test_a_sweep_equals_separate_fits(ambiguity):
 
 
 def test_a_sweep_compiles_once(monkeypatch):
-    calls, original = [], engine.compile_program
-    monkeypatch.setattr(engine, "compile_program", lambda *arguments: calls.append(1) or original(*arguments))
+    calls, original = [], model.compile_program
+    monkeypatch.setattr(model, "compile_program", lambda *arguments: calls.append(1) or original(*arguments))
     assert ro.sweep_radius(RobustPortfolio(), RETURNS, radii=[0.01, 0.02, 0.03]).failures.empty
     assert len(calls) == 1
 

@@ -57,7 +57,7 @@ def examine(seed):
     plain = cases.build(seed, unit=1.0)
     again = ro.Problem(cp.Minimize(plain.term()), plain.constraints).solve()
     assert abs(again.value * case.unit - result.value) <= 2e-6 * size, "the unit or the route changes the value"
-    return set().union(*(rules_of(part.step) for part in problem._engine.solved.parts))
+    return set().union(*(rules_of(part.step) for part in problem._model.solved.parts))
 
 
 def is_slow(case):

@@ -7,12 +7,11 @@ import numpy as np
 
 from robustopt.ambiguity import Members, Reweighted, Single, Wasserstein
 from robustopt.compiler import needs
-from robustopt.compiler.builder import Builder
-from robustopt.compiler.oracles import Deferred, Oracle, ScenarioOracle, TransportOracle, can_pool
+from robustopt.compiler.builder import Builder, Deferred
 from robustopt.compiler.rule import OURS, Case, Math, Need, rule
 from robustopt.compiler.rules.measures import origin_of
 from robustopt.compiler.rules.transport import blocks_and_price, gains
-from robustopt.evaluation.scenarios import samples_of
+from robustopt.evaluation.oracles import Oracle, ScenarioOracle, TransportOracle
 from robustopt.losses.algebra import affine, dot, plus, shaped, symbolic, times
 from robustopt.measures import Expectile
 
@@ -37,14 +36,14 @@ def _defer(builder: Builder, oracle: Oracle) -> cp.Expression:
 
 def _has_oracle(case: Case, builder: Builder) -> int:
     """The number of coefficients through which the decisions enter, if an oracle can take the case."""
-    if builder.method == "direct" or not (needs.SAMPLES.holds(case, builder) and needs.PIECEWISE.holds(case, builder)):
+    if not (needs.SAMPLES.holds(case, builder) and needs.PIECEWISE.holds(case, builder)):
         return 0
     structure = case.structure
     parts = (structure.slope, structure.maxima.constant, structure.maxima.slope, structure.long_weights)
     return sum(part.size for part in parts if symbolic(part)) if affine(*parts) else 0
 
 
-def _worth_deferring(case: Case, builder: Builder) -> bool:
+def _defers_scenarios(case: Case, builder: Builder) -> bool:
     if not (inputs := _has_oracle(case, builder)):
         return False
     branch, curve, structure = case.branch, case.curve, case.structure
@@ -60,19 +59,10 @@ def _worth_deferring(case: Case, builder: Builder) -> bool:
         return False
     if case.approach == "MA2" and not branch.extras and curve.is_mixture and len(curve.hinges) <= 4:
         return False  # Each level is better deferred on its own.
-    count = sum(len(sample.rows) for sample in samples_of(case.ambiguity))
-    if builder.method == "iterative":
-        return True
-    if curve.smooth:
-        uneven = bool(np.ptp(case.ambiguity.nominal.weights))
-        return count > 40 or uneven or not isinstance(case.ambiguity, Single)
-    if can_pool(structure, case.ambiguity, branch, case.approach):
-        return count > max(700, 5 * inputs)
-    levels = len(curve.hinges) * (4 if case.approach == "MA2" else 1)  # Under MA2 each level is a program of its own.
-    return count * (levels + len(structure.maxima)) > max(2000, 2 * inputs**2)
+    return builder.defers(case, inputs)
 
 
-@rule("cutting planes", OURS, (Single, Members, Reweighted), "WR MA2", Need("", _worth_deferring), math=_CUTS)
+@rule("cutting planes", OURS, (Single, Members, Reweighted), "WR MA2", Need("", _defers_scenarios), math=_CUTS)
 def scenarios(case: Case, builder: Builder) -> cp.Expression:
     """The risk is the largest weighted sum of the scenario losses. One sort finds the worst weights for a decision;
     those found so far bound the risk from below, and the method stops when that bound meets the evaluated risk."""
@@ -81,18 +71,16 @@ def scenarios(case: Case, builder: Builder) -> cp.Expression:
     return bound + case.branch.total * (structure.constant + dot(origin, structure.slope))
 
 
-def _transport_is_large(case: Case, builder: Builder) -> bool:
+def _defers_transport(case: Case, builder: Builder) -> bool:
     ball = case.ambiguity
-    if not _has_oracle(case, builder) or case.structure.long:
+    if not (inputs := _has_oracle(case, builder)) or case.structure.long:
         return False
     if case.structure.maxima and case.payoff.slopes.min() < 0:
         return False  # A negative multiple of a maximum is no maximum.
     if isinstance(ball, Single):
         # Only an expectile on a p=1 ball gets here with a payoff to defer.
-        return builder.method == "iterative" and len(case.payoff.slopes) > 1
-    if ball.support is not None or ball.p == 1:
-        return False
-    return builder.method == "iterative" or len(ball.nominal.rows) > 20_000
+        return len(case.payoff.slopes) > 1 and builder.defers(case, inputs)
+    return ball.support is None and ball.p > 1 and builder.defers(case, inputs)
 
 
 @rule(
@@ -100,7 +88,7 @@ def _transport_is_large(case: Case, builder: Builder) -> bool:
     OURS,
     (Wasserstein, Single),
     "E",
-    Need("", _transport_is_large),
+    Need("", _defers_transport),
     math=Math(
         r"<<no p=inf: \lambda@ / p +>> t@",
         (

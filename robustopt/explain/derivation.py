@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from robustopt.compiler.rule import Math, Step
-from robustopt.compiler.templates import fitted
-from robustopt.compiler.typeset import letters, renamed
+from robustopt.explain.templates import fitted
+from robustopt.explain.typeset import letters, renamed
 
 _SPARE_INDICES = "nlkstmohedyJNIUVW"
 

@@ -4,16 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import cvxpy as cp
 
-from robustopt.compiler.derivation import Formulation, folded, ranged
-from robustopt.compiler.printer import ATOM, SUM, Printer, space
-from robustopt.compiler.typeset import GREEK, letters, renamed, words
-
-if TYPE_CHECKING:
-    from robustopt.compiler.program import Part, Program
+from robustopt.compiler.program import Part, Program
+from robustopt.explain.derivation import Formulation, folded, ranged
+from robustopt.explain.printer import ATOM, SUM, Printer, space
+from robustopt.explain.typeset import GREEK, letters, renamed, words
 
 
 @dataclass

@@ -8,11 +8,11 @@ from pathlib import Path
 import cvxpy as cp
 
 from robustopt._files import replacing
-from robustopt.compiler import export_cbf, export_mps
-from robustopt.compiler.export_form import conic_form
 from robustopt.errors import ModelError
+from robustopt.export import cbf, mps
+from robustopt.export.form import conic_form
 
-_WRITERS = {".cbf": export_cbf.lines, ".mps": export_mps.lines}
+_WRITERS = {".cbf": cbf.lines, ".mps": mps.lines}
 
 
 def write(problem: cp.Problem, path: str | os.PathLike[str]) -> None:

@@ -9,17 +9,13 @@ import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
-from cvxpy.problems.problem_form import ProblemForm
-
-from robustopt.compiler.derivation import Formulation, Node, ranged
-from robustopt.compiler.latex import aligned, labelled_rows, prose
-from robustopt.compiler.statement import Display, Statement, risk_symbol
-from robustopt.compiler.typeset import as_text, broken, literal, prose_as_text, words
-
-if TYPE_CHECKING:
-    from robustopt.compiler.program import Part, Program
+from robustopt._cvxpy import cones_in
+from robustopt.compiler.program import Part, Program
+from robustopt.explain.derivation import Formulation, Node, ranged
+from robustopt.explain.latex import aligned, labelled_rows, prose
+from robustopt.explain.statement import Display, Statement, risk_symbol
+from robustopt.explain.typeset import as_text, broken, literal, prose_as_text, words
 
 _WIDTH = 100
 _MOST_ROWS = 40
@@ -164,7 +160,8 @@ def _size(program: Program) -> Iterator[_Line]:
         _counted(program.size[1], "scalar constraint"),
     )
     yield _Line(f"{program.kind} with {variables} and {constraints}", 1)
-    present = {cone.__name__ for cone in ProblemForm(program.problem).cones(quad_obj=program.kind.endswith("QP"))}
+    with_squares, without_squares = cones_in(program.problem)
+    present = {cone.__name__ for cone in (with_squares if program.kind.endswith("QP") else without_squares)}
     cones = dict.fromkeys(text for name, text in _CONES.items() if name in present)
     yield _Line(f"Cones: {', '.join(cones) or 'none'}", 1)
     sides = Counter(c.args[0].shape[-1] for c in program.problem.constraints if type(c).__name__ == "PSD")

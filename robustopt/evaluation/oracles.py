@@ -6,7 +6,6 @@ The loss depends on the decisions only through a few coefficients. An oracle see
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -57,15 +56,6 @@ class Oracle:
 
     def pools(self) -> Pools | None:
         return None
-
-
-@dataclass(frozen=True, eq=False)
-class Deferred:
-    """bound ≥ oracle(inputs), a constraint left to the iterative method."""
-
-    inputs: cp.Variable
-    bound: cp.Variable
-    oracle: Oracle
 
 
 def _padded(groups: Sequence[Array]) -> Array:
@@ -175,7 +165,7 @@ class Pools:
     def __init__(self, oracle: ScenarioOracle):
         self.oracle, self.hinges = oracle, {t: w for t, w in oracle.branch.curve.hinges.items() if t < 1}
         self.sides = np.empty((0, 0), dtype=np.int8)  # By level and scenario: 1 above, −1 below, 0 kept.
-        self.width = 0
+        self.count, self.width = sum(len(sample.rows) for sample in oracle.samples), 0
 
     def _gaps(self) -> Array:
         """The distance of the latest losses from each level's quantile."""
@@ -187,8 +177,9 @@ class Pools:
             return losses - np.partition(losses, places)[places, None]
         return losses - Discrete(losses, probabilities).quantile(tails, 1 - tails)[:, None]
 
-    def start(self, width: int) -> None:
-        """Keep the `width` scenarios nearest to each quantile at the oracle's latest point."""
+    def start(self, point: Array, width: int) -> None:
+        """Keep the `width` scenarios nearest to each quantile at a point."""
+        self.oracle.cut(point)
         gaps = self._gaps()
         self.sides, self.width = np.where(gaps > 0, 1, -1).astype(np.int8), min(width, gaps.shape[1])
         np.put_along_axis(self.sides, np.argpartition(np.abs(gaps), self.width - 1, axis=1)[:, : self.width], 0, axis=1)
@@ -199,8 +190,8 @@ class Pools:
         self.sides[wrong] = 0
         return int(wrong.sum())
 
-    def rows(self) -> tuple[Array, Array, sp.csr_array]:
-        """Rows by_inputs @ inputs + by_bound·bound + by_own @ (thresholds, excesses) ≤ 0; excesses are ≥ 0."""
+    def rows(self) -> sp.coo_array:
+        """The model as rows @ (inputs, the risk's bound, thresholds, excesses) ≤ 0."""
         oracle, levels = self.oracle, len(self.hinges)
         means, shares, owners, member_means, start = [], [], [], [], 0
         for member, sample in enumerate(oracle.samples):
@@ -226,11 +217,10 @@ class Pools:
         total = sp.hstack([np.tile(list(self.hinges.values()), (len(member_means), 1)), totals])
         mean_weight = oracle.branch.curve.hinges.get(1.0, 0.0)
         by_inputs = np.vstack([np.vstack(means) - oracle.origin, mean_weight * (member_means - oracle.origin)])
-        return (
-            by_inputs,
-            np.append(np.zeros(count), -np.ones(len(member_means))),
-            sp.csr_array(sp.vstack([excess, total])),
-        )
+        by_bound = np.append(np.zeros(count), -np.ones(len(member_means)))
+        floors = -sp.eye_array(count, levels + count, k=levels)
+        blocks = [[sp.coo_array(np.column_stack([by_inputs, by_bound])), sp.vstack([excess, total])], [None, floors]]
+        return sp.block_array(blocks, format="coo")
 
 
 class TransportOracle(Oracle):

@@ -5,15 +5,13 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
-from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from scipy import sparse
 
 from robustopt._checks import Array, listed
+from robustopt._cvxpy import StandardForm
 from robustopt.errors import ModelError
 
 
@@ -50,27 +48,6 @@ class ConicForm:
     blocks: list[Block]
 
 
-class _Target(ConicSolver):
-    """Tells cvxpy which cones to reduce to. No installed solver takes all of them with integers."""
-
-    MIP_CAPABLE = True
-    SUPPORTED_CONSTRAINTS: ClassVar = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
-    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
-    EXP_CONE_ORDER = (2, 1, 0)
-
-    def name(self) -> str:
-        return "FILE"
-
-    def import_solver(self) -> None:
-        """A file needs no solver."""
-
-    def cite(self, data: Any) -> str:
-        return ""
-
-    def solve_via_data(self, *args: Any, **kwargs: Any) -> None:
-        raise TypeError("A file format cannot solve a problem.")
-
-
 def conic_form(problem: cp.Problem) -> ConicForm:
     """Reduce `problem`, at its parameters' current values."""
     if not isinstance(problem, cp.Problem):
@@ -85,19 +62,19 @@ def conic_form(problem: cp.Problem) -> ConicForm:
     # A copy, so that the user's problem keeps its cached compilation.
     copy = cp.Problem(problem.objective, problem.constraints)
     try:
-        data, chain, inverse = copy.get_problem_data(_Target(), ignore_dpp=True)
+        form = StandardForm(copy, for_file=True)
     except (cp.SolverError, ValueError) as error:
         raise ModelError(f"The problem has no conic form: {error}") from error
-    program, cones = data[cp.settings.PARAM_PROB], data["dims"]
-    matrix, shift = -sparse.csr_array(data["A"]), np.array(data["b"], float)
+    data, cones = form.data, form.data.cones
+    matrix, shift = -sparse.csr_array(data.A), np.array(data.b, float)
 
     # An infinite bound constrains nothing, and neither format can spell it.
     vacuous = np.isposinf(shift)
-    vacuous[: cones.zero] = vacuous[cones.zero + cones.nonneg :] = False
+    vacuous[: cones.zero] = vacuous[cones.linear :] = False
     matrix, shift = matrix[~vacuous], shift[~vacuous]
 
-    binary = [int(index[0]) for index in program.x.boolean_idx]
-    picked = sparse.eye_array(program.x.size, format="csr")[binary]
+    binary = data.booleans
+    picked = sparse.eye_array(len(data.c), format="csr")[binary]
     end = cones.zero
     matrix = sparse.vstack([matrix[:end], picked, -picked, matrix[end:]], format="csr")
     shift = np.concatenate([shift[:end], np.zeros(len(binary)), np.ones(len(binary)), shift[end:]])
@@ -106,7 +83,7 @@ def conic_form(problem: cp.Problem) -> ConicForm:
 
     maximize = isinstance(problem.objective, cp.Maximize)
     sign = -1.0 if maximize else 1.0
-    cost, constant = sign * data["c"], sign * float(inverse[-1][cp.settings.OFFSET])
+    cost, constant = sign * data.c, sign * form.offset
     if not all(np.isfinite(part).all() for part in (cost, constant, matrix.data, shift)):
         raise ModelError("The problem's data holds NaN or an infinity. Check its constants and parameters.")
     return ConicForm(
@@ -116,27 +93,25 @@ def conic_form(problem: cp.Problem) -> ConicForm:
         matrix=matrix,
         shift=shift,
         zero=cones.zero,
-        nonnegative=cones.nonneg - int(vacuous.sum()) + 2 * len(binary),
-        second_order=list(cones.soc),
-        semidefinite=list(cones.psd),
-        exponential=cones.exp,
-        powers=[float(power) for power in cones.p3d],
-        integers=sorted({*binary, *(int(index[0]) for index in program.x.integer_idx)}),
-        blocks=_blocks(problem, program, chain.compose_var_id_map()),
+        nonnegative=cones.nonnegative - int(vacuous.sum()) + 2 * len(binary),
+        second_order=list(cones.second_order),
+        semidefinite=list(cones.semidefinite),
+        exponential=cones.exponential,
+        powers=[float(power) for power in cones.powers],
+        integers=data.integers.tolist(),
+        blocks=_blocks(problem, form),
     )
 
 
-def _blocks(problem: cp.Problem, program: Any, replaced: dict[int, list[int]]) -> list[Block]:
-    sizes = {variable.id: variable.size for variable in program.variables}
+def _blocks(problem: cp.Problem, form: StandardForm) -> list[Block]:
     blocks: list[Block] = []
     taken: set[str] = set()
     for variable in problem.variables():
-        for key in replaced.get(variable.id, [variable.id]):
-            if key in sizes:
-                name = _fresh_name(variable.name(), taken)
-                indices, layout = _layout(variable, sizes[key])
-                entries = [f"{name}({','.join(map(str, index))})" if index else name for index in indices]
-                blocks.append(Block(name, int(program.var_id_to_col[key]), entries, layout))
+        if len(columns := form.columns(variable)):
+            name = _fresh_name(variable.name(), taken)
+            indices, layout = _layout(variable, len(columns))
+            entries = [f"{name}({','.join(map(str, index))})" if index else name for index in indices]
+            blocks.append(Block(name, int(columns[0]), entries, layout))
     return sorted(blocks, key=lambda block: block.start)
 
 

@@ -1,8 +1,8 @@
-"""What a solver cannot have seen at the sizes that it was given.
+"""Terms that a solver may have lost, because they were faint at the sizes that it was given.
 
 A floor of 1e-9 makes its variables look that small. The solver then takes them as fixed, and proves a false optimum
 or a false conflict; or it overlooks the limits that they meet further out, and finds a false ray. No residual shows
-this, so a verdict that may be blind is tested again at larger sizes.
+this, so an outcome that may rest on a lost term is tested again at larger sizes.
 """
 
 from __future__ import annotations
@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from robustopt._checks import Array
-from robustopt.solving.scaling import Conic
+from robustopt.solving.conic import Conic
+from robustopt.solving.tolerances import FAINT, MARGIN, SLIGHT
 
 MOST_ENLARGEMENTS = 3
-_FAINT = 1e-5  # A term below this share of its row, or of the objective, may go unseen.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +38,13 @@ class _Terms:
         matrix, root = conic.A, len(columns) + len(conic.b)
         nodes = len(columns) + np.arange(len(conic.b))
         nodes[conic.group[conic.pairs] + np.arange(3)[:, None]] = nodes[conic.group[conic.pairs]]
-        cone, column, share = nodes[conic.group[matrix.row]], matrix.col, _shares(conic, columns)
+        cone, column, share = nodes[conic.group[matrix.row]], matrix.col, conic.shares(columns)
         if demands is not None:
             cone = np.where(demands[matrix.row], root, cone)
-        elif len(priced := np.flatnonzero(costs := np.add(*_costs(conic, columns)))):
+        elif len(priced := np.flatnonzero(costs := np.add(*conic.costs(columns)))):
             cone, column = np.append(cone, np.full(len(priced), root)), np.append(column, priced)
             share = np.append(share, costs[priced] / costs.max())
-        seen, counts = share > _FAINT, np.arange(root + 1) == root
+        seen, counts = share > FAINT, np.arange(root + 1) == root
         cones, members = cone[seen], column[seen]
         for _ in range(3):  # Most programs are this shallow, and need no graph.
             counts[members[counts[cones]]] = True
@@ -54,16 +54,6 @@ class _Terms:
         links = sp.coo_array((share[seen], (cones, members)), (root + 1, root + 1))
         labels = connected_components(links, directed=False)[1]
         return cls(cone, column, share, labels == labels[root])
-
-
-def _shares(conic: Conic, columns: Array) -> Array:
-    rows = conic.row_sizes(columns, np.abs(conic.b)).clip(1e-300)
-    return np.abs(conic.A.data) * columns[conic.A.col] / rows[conic.A.row]
-
-
-def _costs(conic: Conic, columns: Array) -> tuple[Array, Array]:
-    """Each column's linear and quadratic term in the objective."""
-    return np.abs(conic.c) * columns, 0 * columns if conic.P is None else conic.P.diagonal() * columns**2
 
 
 def _all_counting(conic: Conic, columns: Array, demands: Array | None = None) -> Array | None:
@@ -80,7 +70,7 @@ def _all_counting(conic: Conic, columns: Array, demands: Array | None = None) ->
             np.maximum.at(largest, terms.column[in_rows], terms.share[in_rows])
         else:
             # A cost may be slight on purpose, so it sizes a variable only where no row does.
-            (linear, quadratic), faint = _costs(conic, sizes), terms.column[unseen]
+            (linear, quadratic), faint = conic.costs(sizes), terms.column[unseen]
             unit = (linear + quadratic).max()
             largest[faint] = np.maximum(linear / unit, np.sqrt(quadratic / unit))[faint]
         if not largest.any():
@@ -98,21 +88,21 @@ def past_optimum(conic: Conic, columns: Array, x: Array) -> Array | None:
     return None if given is None else sizes
 
 
-def past_conflict(conic: Conic, columns: Array, linear_rows: int) -> Array | None:
+def past_conflict(conic: Conic, columns: Array) -> Array | None:
     """Sizes at which every variable can help to meet the rows that 0 does not; None if all can."""
-    demands = np.append(conic.b[: conic.equalities] != 0, conic.b[conic.equalities : linear_rows] < 0)
-    demands = np.pad(demands, (0, len(conic.b) - linear_rows))
-    demands &= np.abs(conic.b) > _FAINT * conic.row_sizes(columns, np.abs(conic.b))
-    distant = demands & np.isin(np.arange(len(conic.b)), conic.A.row[_shares(conic, columns) <= _FAINT])
+    rows = np.arange(len(conic.b))
+    demands = np.where(rows < conic.cones.zero, conic.b != 0, conic.b < 0) & (rows < conic.cones.linear)
+    demands &= np.abs(conic.b) > FAINT * conic.row_sizes(columns, np.abs(conic.b))
+    distant = demands & np.isin(rows, conic.A.row[conic.shares(columns) <= FAINT])
     return _all_counting(conic, columns, distant if distant.any() else demands)
 
 
 def past_ray(conic: Conic, columns: Array) -> Array | None:
     """Sizes at which the variables that count meet the nearest row or curvature that they missed; None if none is."""
-    terms, (linear, quadratic) = _Terms.of(conic, columns), _costs(conic, columns)
+    terms, (linear, quadratic) = _Terms.of(conic, columns), conic.costs(columns)
     counted, bends = terms.counts[: len(columns)], quadratic / (linear.max() or 1)
     missed = np.append(terms.share[terms.counts[terms.column] & ~terms.counts[terms.cone]], bends[counted])
-    if not (nearest := missed[missed <= _FAINT].max(initial=0)):
+    if not (nearest := missed[missed <= FAINT].max(initial=0)):
         return None
     sizes = np.where(counted, columns / nearest, columns)
     larger = _all_counting(conic, sizes)
@@ -122,6 +112,13 @@ def past_ray(conic: Conic, columns: Array) -> Array | None:
 def has_huge_switch(conic: Conic, columns: Array) -> bool:
     """Whether some row's continuous terms are all faint beside its integers, as with a big-M far too large."""
     whole, largest = np.isin(conic.A.col, conic.integers), np.zeros(len(conic.b))
-    np.maximum.at(largest, conic.A.row[~whole], _shares(conic, columns)[~whole])
+    np.maximum.at(largest, conic.A.row[~whole], conic.shares(columns)[~whole])
     switched = largest[conic.A.row[whole]]
-    return bool(((switched > 0) & (switched < _FAINT / 10)).any())
+    return bool(((switched > 0) & (switched < MARGIN * FAINT)).any())
+
+
+def meets_a_constant(conic: Conic, x: Array, natural: Array) -> bool:
+    """Whether a decision far beyond its natural size has met a constant of its own size, and so lies on no ray."""
+    far = np.where(FAINT * np.abs(x) > natural, np.abs(x), 0)
+    terms, constants = abs(conic.A) @ far, np.abs(conic.b)
+    return bool(((terms > constants / 2) & (SLIGHT * terms < constants)).any())

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from robustopt.compiler.export_form import ConicForm
 from robustopt.errors import ModelError
+from robustopt.export.form import ConicForm
 
 
 def lines(form: ConicForm) -> Iterator[str]:

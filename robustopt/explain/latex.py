@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
-from robustopt.compiler.statement import Display, Statement
-from robustopt.compiler.typeset import as_latex, broken
-
-if TYPE_CHECKING:
-    from robustopt.compiler.program import Program
+from robustopt.compiler.program import Program
+from robustopt.explain.statement import Display, Statement
+from robustopt.explain.typeset import as_latex, broken
 
 _WIDTH = 100  # Characters of plain text whose formula fits across the page.
 _PREAMBLE = r"""\documentclass{article}

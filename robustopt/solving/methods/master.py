@@ -1,28 +1,26 @@
-"""The master program of the iterative method, kept as conic data and handed straight to Clarabel."""
+"""The master program of the iterative methods: the model's own rows, and cuts in place of its large risks."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-import clarabel
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from robustopt._checks import Array
-from robustopt.compiler import Program
-from robustopt.solving.backend import Prepared, clarabel_options
-from robustopt.solving.blindness import MOST_ENLARGEMENTS, past_conflict, past_optimum
-from robustopt.solving.scaling import Conic, Scaling, sizes_at, spread_sizes
-
-_STATUS = {"Solved": "optimal", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+from robustopt.solving.attempt import Form
+from robustopt.solving.conic import Conic
+from robustopt.solving.scaling import Scaling, natural_sizes, sizes_at
+from robustopt.solving.solvers import Accuracy, Request, Solver, Status
+from robustopt.solving.tolerances import NOISE, SLIGHT
+from robustopt.solving.visibility import MOST_ENLARGEMENTS, past_conflict, past_optimum
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     """A master's solution (or ray), its dual bound, its duals, and the price of each risk."""
 
-    status: str
+    status: Status
     x: Array
     bound: float = -np.inf
     duals: Array = field(default_factory=lambda: np.empty(0))
@@ -47,34 +45,24 @@ class _Cuts:
 
 
 class Master:
-    def __init__(self, program: Program, prepared: Prepared):
-        assert prepared.conic is not None
-        self.conic, self.cones = prepared.conic, dims_to_solver_cones(prepared.data["dims"])
-        column = prepared.data["param_prob"].var_id_to_col
-        self.oracles = [part.oracle for part in program.deferred]
-        self.inputs = [column[part.inputs.id] + np.arange(part.inputs.size) for part in program.deferred]
-        self.bounds = np.array([column[part.bound.id] for part in program.deferred])
+    def __init__(self, form: Form, solver: Solver, tolerance: float):
+        self.conic, self.solver, self.tolerance = form.conic, solver, tolerance
+        self.oracles = [part.oracle for part in form.program.deferred]
+        self.inputs = [form.standard.columns(part.inputs) for part in form.program.deferred]
+        self.bounds = np.concatenate([form.standard.columns(part.bound) for part in form.program.deferred])
         self.size, self.live = sum(map(len, self.inputs)), ~self.conic.zeros()
         self.cuts = [_Cuts(np.empty((0, len(inputs))), np.empty(0), np.empty(0)) for inputs in self.inputs]
         self.pools = [oracle.pools() for oracle in self.oracles]
-        self.has_pools = any(self.pools)
         self.metrics: list[Array] = []
         self.deviations = np.zeros(len(self.oracles))
         self.scaling, self.stalls = Scaling.none(self.conic), 0
         self.natural, self.outgrown = self.scaling.columns, False
         self.least = np.zeros(len(self.conic.c))  # Sizes below these have misled the solver.
         self.enlargements = MOST_ENLARGEMENTS
-        self.linear_rows = prepared.linear_rows
 
     @property
     def unit(self) -> float:
         return self.scaling.unit
-
-    @property
-    def pooling_gap(self) -> float:
-        """How many tolerances from the optimum pools pay. More scenarios need a nearer start."""
-        count = max(len(pool.oracle.last[0]) for pool in self.pools if pool is not None)
-        return 3e3 * min(1.0, 1e5 / count) ** 2
 
     def add_cuts(self, x: Array) -> Array:
         """Add each oracle's cut at x, and return their values."""
@@ -105,23 +93,23 @@ class Master:
 
     def _is_ray(self, ray: Array) -> bool:
         """With sizes far too small, a solver overlooks a distant bound or a slight curvature."""
-        ray = np.where(np.abs(ray) > 1e-7 * self.scaling.columns, ray, 0)
-        conic = self._with_rows(False)[0]
+        ray = np.where(np.abs(ray) > NOISE * self.scaling.columns, ray, 0)
+        conic = self._whole()
         if conic.P is not None and ray @ (conic.P @ ray) > 1e-10 * (np.abs(ray) @ (abs(conic.P) @ np.abs(ray))):
             return False
         rises, terms = conic.A @ ray, abs(conic.A) @ np.abs(ray)
-        rises[: conic.equalities] = np.abs(rises[: conic.equalities])
-        rises[self.linear_rows : len(self.conic.b)] = 0
-        return bool((rises <= 1e-3 * terms).all())
+        rises[: conic.cones.zero] = np.abs(rises[: conic.cones.zero])
+        rises[conic.cones.linear :] = 0
+        return bool((rises <= SLIGHT * terms).all())
 
-    def was_blind(self, found: Answer, pooled: bool, margin: float) -> bool:
+    def lost_terms(self, found: Answer, pooled: bool, margin: float) -> bool:
         """Whether a bound fails to hold, within `margin`, once faint variables are enlarged. They then stay so."""
         scaling = self.scaling
-        if (sizes := past_optimum(self._with_rows(False)[0], scaling.columns, found.x)) is None:
+        if (sizes := past_optimum(self._whole(), scaling.columns, found.x)) is None:
             return False
         self.scaling = Scaling.of(self.conic, sizes)
         again = self.solve(found.x, pooled=pooled)
-        if again.status == "optimal" and self.conic.objective(again.x) >= found.bound - margin:
+        if again.status is Status.OPTIMAL and self.conic.objective(again.x) >= found.bound - margin:
             self.scaling = scaling
             return False
         self.least = np.maximum(self.least, np.where(sizes > scaling.columns, sizes, 0))
@@ -136,18 +124,18 @@ class Master:
         origin = np.zeros(len(self.conic.c))
         values = self.add_cuts(origin)
         # A second cut, at a generic point, shows the size of every input.
-        self.scaling = Scaling.of(self.conic, spread_sizes(self._with_rows(False)[0])[0])
+        self.scaling = Scaling.of(self.conic, natural_sizes(self._whole())[0])
         self.add_cuts(self.scaling.columns * np.random.default_rng(0).uniform(-1, 1, len(origin)))
-        self._rescale(spread_sizes(self._with_rows(False)[0])[0])
+        self._rescale(natural_sizes(self._whole())[0])
         self.natural = self.scaling.columns
         self._measure(origin, values)
         weights = 1 / self.scaling.columns[self.bounds]
         answer = self.solve(origin, weights, ignore_objective=True)
-        return self.start() if answer.status == "infeasible" and self.reaches_further() else answer
+        return self.start() if answer.status is Status.INFEASIBLE and self.reaches_further() else answer
 
     def reaches_further(self) -> bool:
         """Enlarge the variables that were too small to meet the constraints, if there are any."""
-        sizes = past_conflict(self._with_rows(False)[0], self.scaling.columns, self.linear_rows)
+        sizes = past_conflict(self._whole(), self.scaling.columns)
         if sizes is None or not self.enlargements:
             return False
         self.enlargements -= 1
@@ -180,7 +168,7 @@ class Master:
         """Scale and measure anew at a decision."""
         self.outgrown = False
         if np.abs(x / self.scaling.columns).max() > 1e-6:
-            self._rescale(sizes_at(self._with_rows(False)[0], x, self.natural))
+            self._rescale(sizes_at(self._whole(), x, self.natural))
         self._measure(x, x[self.bounds])
 
     def first_prices(self) -> Array:
@@ -192,55 +180,27 @@ class Master:
             return self.first_prices()
         return np.clip(prices, 1e-2 * self.first_prices(), 1e3 * self.first_prices())
 
-    def start_pools(self, x: Array, width: float) -> None:
-        for pool, inputs in zip(self.pools, self.inputs, strict=True):
-            if pool is not None:
-                pool.oracle.cut(x[inputs])
-                count = len(pool.oracle.last[0])
-                pool.start(int(width * (min(8 * len(inputs), 400 + 2 * len(inputs)) + 20 + 0.5 * count**0.5)))
-
-    def refine_pools(self) -> bool | None:
-        """Whether too many scenarios were misplaced to add them all; None if none was."""
-        counts = [(pool.refine(), pool.width) for pool in self.pools if pool is not None]
-        return any(wrong > 2 * width for wrong, width in counts) if any(wrong for wrong, _ in counts) else None
-
-    def _with_rows(self, pooled: bool) -> tuple[Conic, list[slice], Array]:
-        """The master with its cuts: the rows that bound each risk, and the sizes of any added columns."""
-        base = self.conic
-        rows, columns, values, offsets, spans = [base.A.row], [base.A.col], [base.A.data], [base.b], []
-        height, width, added = len(base.b), len(base.c), []
-        for cuts, inputs, bound, pool in zip(self.cuts, self.inputs, self.bounds, self.pools, strict=True):
-            block, start = np.column_stack([cuts.slopes, -np.ones(len(cuts.offsets))]), height
-            offsets.append(cuts.offsets)
+    def _rows(self, pooled: bool) -> tuple[sp.coo_array, Array, Array]:
+        """The cuts of all risks and then their bands, as rows with their constants, and the sizes of added columns."""
+        width, blocks = len(self.conic.c), []
+        added: list[float] = []
+        for cuts, inputs, bound in zip(self.cuts, self.inputs, self.bounds, strict=True):
+            blocks.append((np.column_stack([cuts.slopes, -np.ones(len(cuts.offsets))]), np.append(inputs, bound)))
+        for pool, inputs, bound in zip(self.pools, self.inputs, self.bounds, strict=True):
             if pooled and pool is not None:
-                by_inputs, by_bound, own = pool.rows()
-                own = sp.coo_array(sp.vstack([own, -sp.eye_array(own.shape[1], format="csr")[len(pool.hinges) :]]))
-                rows, columns, values = (
-                    [*rows, own.row + height + len(block)],
-                    [*columns, own.col + width],
-                    [*values, own.data],
-                )
-                height += own.shape[0] - len(by_bound)
-                block = np.vstack([block, np.column_stack([by_inputs, by_bound])])
-                offsets.append(np.zeros(own.shape[0]))
-                added += [self.scaling.columns[bound]] * own.shape[1]
-                width += own.shape[1]
-            row, column = np.nonzero(block)
-            rows, columns, values = (
-                [*rows, row + start],
-                [*columns, np.append(inputs, bound)[column]],
-                [*values, block[row, column]],
-            )
-            height += len(block)
-            spans.append(slice(start, start + len(cuts.offsets)))
-        matrix = sp.coo_array(
-            (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (height, width)
-        )
-        group = np.append(base.group, len(base.b) + np.arange(height - len(base.b)))
-        conic = replace(base, A=matrix, b=np.concatenate(offsets), group=group, c=np.pad(base.c, (0, len(added))))
-        return conic, spans, np.array(added)
+                rows = pool.rows()
+                own = width + len(added) + np.arange(rows.shape[1] - len(inputs) - 1)
+                blocks.append((rows, np.concatenate([inputs, [bound], own])))
+                added += [self.scaling.columns[bound]] * len(own)
+        matrix = _stacked(blocks, width + len(added))
+        offsets = np.concatenate([cuts.offsets for cuts in self.cuts])
+        return matrix, np.pad(offsets, (0, matrix.shape[0] - len(offsets))), np.array(added)
 
-    def _quadratic(self, width: int, weights: Array | None, ignore_objective: bool) -> sp.coo_array:
+    def _whole(self) -> Conic:
+        return self.conic.with_inequalities(*self._rows(pooled=False)[:2])
+
+    def _proximal(self, weights: Array | None, width: int, ignore_objective: bool) -> sp.coo_array:
+        """The quadratic part of the master's objective: the model's own, and each risk's metric times its weight."""
         rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
         if self.conic.P is not None and not ignore_objective:
             own = sp.coo_array(self.conic.P)
@@ -249,49 +209,52 @@ class Master:
             rows.append(np.repeat(inputs, len(inputs)))
             columns.append(np.tile(inputs, len(inputs)))
             values.append(weight * metric.ravel())
-        row, column, value = (np.concatenate(part) for part in (rows, columns, values))
-        return sp.coo_array((value[row <= column], (row[row <= column], column[row <= column])), (width, width))
+        return sp.coo_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (width, width))
 
     def solve(
-        self,
-        centre: Array,
-        weights: Array | None = None,
-        pooled: bool = False,
-        ignore_objective: bool = False,
+        self, centre: Array, weights: Array | None = None, pooled: bool = False, ignore_objective: bool = False
     ) -> Answer:
-        """With `weights`, add each risk's proximal term."""
-        conic, spans, added = self._with_rows(pooled)
-        # The unknown is the step from the centre, so that small gains keep their digits.
-        own, base = self.conic, len(centre)
-        cost = np.pad((own.c if own.P is None else own.c + own.P @ centre) * (not ignore_objective), (0, len(added)))
+        """With `weights`, add each risk's proximal term around the centre."""
+        own, (rows, offsets, added) = self.conic, self._rows(pooled)
+        conic = own.with_inequalities(rows, offsets)
+        cost = np.pad(own.gradient(centre) * (not ignore_objective), (0, len(added)))
         if ignore_objective and weights is not None:
             cost[self.bounds] = 1e-6 * weights
+        # The unknown is the step from the centre, so that small gains keep their digits.
         room = conic.b - conic.A @ np.pad(centre, (0, len(added)))
-        conic = replace(conic, b=room, c=cost, P=self._quadratic(len(cost), weights, ignore_objective))
+        conic = replace(conic, b=room, c=cost, P=self._proximal(weights, len(cost), ignore_objective))
         scaling = Scaling.of(conic, np.append(self.scaling.columns, added))
         scaling = scaling if ignore_objective else replace(scaling, unit=self.unit)
-        cones = [*self.cones, clarabel.NonnegativeConeT(len(conic.b) - len(self.conic.b))]
-        # Clarabel would turn to its threaded factorization before that pays.
-        options = {"verbose": False, "direct_solve_method": "qdldl" if self.size <= 250 else "auto"}
-        for cautious in (False, True):
-            settings = clarabel.DefaultSettings()
-            for name, value in (clarabel_options(1e-9, cautious) | options).items():
-                setattr(settings, name, value)
-            found = clarabel.DefaultSolver(*scaling.apply(conic), cones, settings).solve()
-            if (status := _STATUS.get(str(found.status).removeprefix("Almost"), "stalled")) != "stalled":
-                break
-        self.stalls = self.stalls if weights is None else 0 if status == "optimal" else self.stalls + 1
-        x = (np.array(found.x) * scaling.columns)[:base]
-        if status != "optimal":
-            return Answer(status, x)
-        x = x + centre
-        duals = scaling.duals(conic, np.array(found.z))
-        for cuts, span in zip(self.cuts, spans, strict=True):
-            cuts.idle = np.where(duals[span] > 1e-5 * duals[span].max(), 0, cuts.idle + 1)
-        extra = conic.A.row >= len(self.conic.b)
-        pulls = np.bincount(conic.A.col[extra], conic.A.data[extra] * duals[conic.A.row[extra]], len(cost))
-        bound = min(found.obj_val, found.obj_val_dual) * scaling.unit + own.objective(centre)
-        if np.abs(found.x).max() > 1e3:
-            bound = -np.inf  # So far beyond the sizes, the solver's tolerances prove nothing.
-            self.outgrown = True
-        return Answer(status, x, bound, duals[: len(self.conic.b)], np.maximum(-pulls[self.bounds], 0))
+        scaled = scaling.apply(conic)
+        found = self.solver.solve(scaled, Request(Accuracy.USUAL, self.tolerance))
+        if found.status is Status.FAILED:
+            found = self.solver.solve(scaled, Request(Accuracy.CAREFUL, self.tolerance))
+        if weights is not None:
+            self.stalls = 0 if found.status is Status.OPTIMAL else self.stalls + 1
+        if found.x is None or found.duals is None:
+            return Answer(found.status, centre if found.ray is None else (found.ray * scaling.columns)[: len(centre)])
+
+        duals, extra, others = np.split(
+            scaling.duals(conic, found.duals), own.cones.linear + np.array([0, len(offsets)])
+        )
+        for cuts, weight in zip(
+            self.cuts, np.split(extra, np.cumsum([len(c.offsets) for c in self.cuts])), strict=False
+        ):
+            cuts.idle = np.where(weight > 1e-5 * weight.max(), 0, cuts.idle + 1)
+        bound = (scaled.objective(found.x) - found.slack(scaled)) * scaling.unit + own.objective(centre)
+        if SLIGHT * np.abs(found.x).max() > 1:
+            bound, self.outgrown = -np.inf, True  # So far beyond the sizes, the solver's tolerances prove nothing.
+        x, prices = centre + (found.x * scaling.columns)[: len(centre)], np.maximum(-(extra @ rows)[self.bounds], 0)
+        return Answer(found.status, x, bound, np.append(duals, others), prices)
+
+
+def _stacked(blocks: list[tuple[Array | sp.sparray, Array]], width: int) -> sp.coo_array:
+    """Matrices one under the other, each spread over the columns that come with it."""
+    rows, columns, values, height = [], [], [], 0
+    for block, places in blocks:
+        entries = sp.coo_array(block)
+        rows.append(entries.row + height)
+        columns.append(places[entries.col])
+        values.append(entries.data)
+        height += block.shape[0]
+    return sp.coo_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (height, width))

@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from robustopt.compiler.typeset import literal
+from robustopt.explain.typeset import literal
 from robustopt.losses import Random
 from robustopt.losses.algebra import dense
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from robustopt._checks import Array
-from robustopt.compiler.export_form import ConicForm
+from robustopt.export.form import ConicForm
 
 
 def lines(form: ConicForm) -> Iterator[str]:

@@ -13,7 +13,7 @@ from robustopt import ambiguity as sets
 from robustopt import measures
 from robustopt.ambiguity import Ambiguity, Single
 from robustopt.compiler import needs
-from robustopt.compiler.builder import Builder
+from robustopt.compiler.builder import Builder, never
 from robustopt.compiler.program import Part, Program, _compile_risk
 from robustopt.compiler.region import Region
 from robustopt.compiler.risk import Risk
@@ -29,7 +29,7 @@ _INTRODUCTION = """\
 # What is supported
 
 Each cell comes from compiling a tiny case, with weights `w` between 0 and 1, in the reduced form.
-`python -m robustopt.compiler.matrix` prints this page.
+`python -m robustopt.explain.support_matrix` prints this page.
 
 | Cell | Meaning |
 |---|---|
@@ -114,7 +114,7 @@ def _losses(size: int) -> dict[str, Loss]:
 
 def outcome(risk: Risk, evaluate: bool = True) -> str:
     """The class of the program that minimizes a risk, or else what the evaluator makes of it."""
-    builder = Builder(TABLE, "reduced", "direct", Region([]))
+    builder = Builder(TABLE, "reduced", never, Region([]))
     try:
         # Not `compile_program`, which on a refusal goes on to search for the nearest case that works.
         expression = _compile_risk(risk, builder, np.empty(0))

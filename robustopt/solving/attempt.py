@@ -1,0 +1,116 @@
+"""What is tried, the interface of the methods that try it, and what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from robustopt._checks import Array
+from robustopt._cvxpy import StandardForm
+from robustopt.compiler import Case, Program
+from robustopt.solving.conic import Conic
+from robustopt.solving.scaling import Scaling
+from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Accuracy, Solver, Status
+
+
+class Form:
+    """A program as numbers, in the form that one solver takes. `workspace` lasts from one solve to the next."""
+
+    def __init__(self, program: Program, solver: Solver, workspace: dict[str, Any] | None):
+        self.program, self.workspace = program, workspace
+        self.standard = StandardForm(program.problem, solver.takes_squares(program.kind))
+        self.conic = Conic.of(self.standard)
+
+
+class Sizes(Enum):
+    """Where the size of each variable comes from, when a program is scaled. The values are for `Result.attempts`."""
+
+    NATURAL = "scaled"  # From the constraints' constants; the smaller size where they disagree.
+    GENEROUS = "scaled generously"  # The same, with the larger size.
+    ENLARGED = "enlarged"  # So large that a coefficient which an earlier run lost is seen.
+    LAST_ANSWER = "rescaled"
+    LAST_ERROR = "recentred"  # The unknown is the step from the last answer, which gains digits.
+    NONE = "unscaled"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of a method. Equal attempts are run once. `enlarges` is the earlier outcome that it tests again."""
+
+    method: Method
+    form: Form
+    solver: Solver
+    sizes: Sizes = Sizes.NATURAL
+    accuracy: Accuracy = Accuracy.QUICK
+    enlarges: Outcome | None = None
+
+    def __str__(self) -> str:
+        careful = " carefully" if self.accuracy is Accuracy.CAREFUL else ""
+        return f"{self.solver.name}, {self.method.name if self.method.is_iterative else self.sizes.value}{careful}"
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What an attempt found, before any check.
+
+    Attributes:
+        reason: The status in words, if there is more to say.
+        error: The exception of a solver that raised one.
+        x: The decision, as a point of `attempt.form`, with its `duals` if there are any.
+        slack: How far below the objective at x the optimum may lie; infinite if no bound was proved.
+        scaling: The scaling under which x was found.
+        natural: The sizes of the variables before anything was known of the answer.
+        larger: Sizes at which no coefficient is lost, if some were under `scaling`.
+        second_opinions: The attempts that must be made before this outcome can be trusted.
+    """
+
+    attempt: Attempt
+    status: Status
+    scaling: Scaling
+    natural: Array
+    reason: str = ""
+    error: Exception | None = None
+    x: Array | None = None
+    duals: Array | None = None
+    slack: float = 0.0
+    iterations: int = 0
+    larger: Array | None = None
+    second_opinions: list[Attempt] = field(default_factory=list)
+
+    @property
+    def has_decision(self) -> bool:
+        return self.x is not None
+
+    @property
+    def reach(self) -> float:
+        """How many times its natural size the decision is."""
+        return 0.0 if self.x is None else float(abs(self.x / self.natural).max())
+
+
+class Method:
+    """A way to solve a program. To add one, subclass this in `methods/` and list it in `methods.METHODS`."""
+
+    name: str
+    is_iterative = True
+
+    def pays_for(self, case: Case, inputs: int) -> bool:
+        """Whether a risk is so large that `method="auto"` should leave it out of the program, for this method."""
+        return False
+
+    def applies(self, program: Program) -> bool:
+        raise NotImplementedError
+
+    def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
+        """Solve `attempt.form`. `earlier` has the outcomes of the attempts that were already made on it."""
+        raise NotImplementedError
+
+    def retries(self, first: Attempt) -> list[Attempt]:
+        """What to try, in order, while no answer passes the check."""
+        return []
+
+    def closer_looks(self, first: Attempt) -> list[Attempt]:
+        """What must confirm an answer that passes, but that hides in the solver's last digits."""
+        return []

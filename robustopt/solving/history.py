@@ -1,0 +1,155 @@
+"""The attempts of one solve so far, and what may be concluded from them."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from robustopt.errors import SolverError
+from robustopt.solving.attempt import Attempt, Form, Outcome, Sizes
+from robustopt.solving.check import Verdict
+from robustopt.solving.model import Model
+from robustopt.solving.result import Result
+from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Accuracy, Status
+from robustopt.solving.tolerances import MARGIN, TOLERANCE
+
+
+class NoOptimum(Exception):
+    """The model is infeasible, unbounded, or one of the two, as `status` says."""
+
+    def __init__(self, status: Status):
+        self.status = status
+
+
+class History:
+    def __init__(self, model: Model, settings: Settings):
+        self.model, self.settings = model, settings
+        self.outcomes: list[Outcome] = []
+        self.verdicts: list[Verdict] = []
+        self.log: list[str] = []
+        self.refinements = 0
+        self.reduced_bound: float | None = None
+        self._started = time.perf_counter()
+        self._seconds: dict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[phase] += time.perf_counter() - start
+
+    def add(self, outcome: Outcome, verdict: Verdict | None) -> None:
+        self.outcomes.append(outcome)
+        line = f"{outcome.attempt}: {outcome.reason or outcome.status.value}"
+        if verdict is not None:
+            # A decision that a feasible one beats is not optimal, whatever bound its solver gave.
+            verdicts, sign = [*self.verdicts, verdict], self.model.sign
+            feasible = [one for one in verdicts if one.violation <= MARGIN * one.tolerance]
+            best = min((sign * one.value for one in feasible), default=math.inf)
+            self.verdicts = [replace(one, lag=max(sign * one.value - best, 0.0)) for one in verdicts]
+            line += f", {self.verdicts[-1]}"
+        self.log.append(line)
+
+    def outcomes_on(self, form: Form) -> list[Outcome]:
+        return [outcome for outcome in self.outcomes if outcome.attempt.form is form]
+
+    def has_tried(self, attempt: Attempt) -> bool:
+        return any(outcome.attempt == attempt for outcome in self.outcomes)
+
+    @property
+    def answer(self) -> Verdict | None:
+        """The latest decision that passes the check, or else the best at which a search was stopped."""
+        passing = [verdict for verdict in self.verdicts if verdict.passes]
+        return passing[-1] if passing else self._best([one for one in self.verdicts if one.is_incumbent])
+
+    def _best(self, verdicts: list[Verdict]) -> Verdict | None:
+        return min(verdicts, key=lambda verdict: self.model.sign * verdict.value, default=None)
+
+    @property
+    def no_optimum(self) -> Outcome | None:
+        """A solver's first attempt that found the model infeasible or unbounded, unless a decision refutes that."""
+        for outcome in self.outcomes:
+            attempt = outcome.attempt
+            is_first = attempt.sizes is Sizes.NATURAL and attempt.accuracy is Accuracy.QUICK
+            if is_first and outcome.status.denies_an_optimum:
+                return outcome
+        return None
+
+    @property
+    def too_coarse(self) -> Verdict | None:
+        """The latest verdict, if its decision is optimal only for a discretization that needs more knots."""
+        latest = self.verdicts[-1] if self.verdicts and self.verdicts[-1].outcome is self.outcomes[-1] else None
+        return latest if latest is not None and latest.is_too_coarse and self.answer is None else None
+
+    def second_opinion(self) -> Attempt | None:
+        """An attempt that the latest outcome or the standing conclusion calls for, and that was not made yet."""
+        wanted = list(self.outcomes[-1].second_opinions)
+        if (answer := self.answer) is not None:
+            attempt = answer.outcome.attempt
+            wanted += answer.outcome.second_opinions
+            wanted += attempt.method.closer_looks(attempt) if answer.is_doubtful and answer.passes else []
+        elif (denial := self.no_optimum) is not None:
+            wanted += denial.second_opinions
+        return next((attempt for attempt in wanted if not self.has_tried(attempt)), None)
+
+    @property
+    def is_conclusive(self) -> bool:
+        if self.second_opinion() is not None:
+            return False
+        confirmed = self.no_optimum is not None and self.outcomes[-1].status.denies_an_optimum
+        return self.answer is not None or confirmed
+
+    def result(self) -> Result:
+        """The answer. Without one, raises `NoOptimum` or `SolverError`."""
+        answer, out_of_time = self.answer, self.settings.seconds_left <= 0
+        if answer is None and out_of_time:
+            # The decision of a coarse discretization is still a decision, with a wider gap.
+            answer = self._best([one for one in self.verdicts if one.is_too_coarse and one.is_feasible])
+        if answer is not None:
+            if not all(map(self.has_tried, answer.outcome.second_opinions)):
+                answer = replace(answer, bound=-self.model.sign * math.inf)  # Time ran out before it was confirmed.
+            return self._accept(answer, out_of_time)
+        if (denial := self.no_optimum) is not None:
+            raise NoOptimum(denial.status)
+        lines = ["No answer passed the check. Tried:", *(f"- {line}" for line in self.log), self._advice()]
+        cause = next((outcome.error for outcome in self.outcomes if outcome.error), None)
+        raise SolverError("\n".join(lines).rstrip()) from cause
+
+    def _advice(self) -> str:
+        if self.settings.seconds_left <= 0:
+            return "Allow more time: only integer programs and the iterative methods hold a decision on the way."
+        if self.verdicts and self.outcomes[-1].attempt.form.program.has_integers:
+            return "Solvers take 1e-9 for an integer, which a large multiplier exposes. Tighten bounds and big-Ms."
+        if self.settings.form == "textbook":
+            return "The printed programs can be ill-conditioned; form='reduced' has the same value."
+        return "" if self.settings.solver is None else "With solver unset, others are tried too."
+
+    def _accept(self, verdict: Verdict, out_of_time: bool) -> Result:
+        for variable, value in verdict.state:
+            variable.save_value(value)
+        outcome, attempt, sign = verdict.outcome, verdict.outcome.attempt, self.model.sign
+        program = self.model.solved = attempt.form.program
+        timed_out = out_of_time or outcome.status is Status.TIME_LIMIT
+        checks = zip(program.parts, verdict.assessments, strict=True)
+        return Result(
+            value=verdict.value,
+            status="optimal" if verdict.passes else "time_limit" if timed_out else "feasible",
+            solver=attempt.solver.name,
+            exact=verdict.gap <= TOLERANCE,
+            gap=verdict.gap,
+            bound=sign * min(sign * verdict.bound, sign * verdict.value),
+            kind=program.kind,
+            size=program.size,
+            method="iterative" if attempt.method.is_iterative else "direct",
+            iterations=outcome.iterations or self.refinements,
+            checks=tuple(f"{part.risk.title}: {assessment.method}" for part, assessment in checks),
+            attempts=tuple(self.log),
+            compile_time=self._seconds["compile"],
+            solve_time=time.perf_counter() - self._started - self._seconds["compile"] - self._seconds["check"],
+            check_time=self._seconds["check"],
+        )

@@ -1,0 +1,212 @@
+"""A proximal bundle method in the covariance metric, for any risk that has an oracle.
+
+The master program is the user's own, with each large risk replaced by the cuts found so far. Its optimum is
+a lower bound, and the oracles' values at a feasible decision are an upper bound. The search stops when they meet.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt._checks import Array
+from robustopt.ambiguity import Single, Wasserstein
+from robustopt.compiler import Case, Program
+from robustopt.evaluation.oracles import can_pool
+from robustopt.evaluation.scenarios import samples_of
+from robustopt.losses.algebra import value_at
+from robustopt.solving import residuals
+from robustopt.solving.attempt import Attempt, Method, Outcome
+from robustopt.solving.methods.master import Answer, Master
+from robustopt.solving.progress import Progress
+from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Status
+from robustopt.solving.tolerances import CANCELLATION, MARGIN, SLIGHT
+
+_PATIENCE = 400  # Iterations without any gain in either bound, after which the search reports failure.
+
+
+class Bundle(Method):
+    name = "bundle"
+
+    def pays_for(self, case: Case, inputs: int) -> bool:
+        ambiguity = case.ambiguity
+        if case.approach == "E":
+            return isinstance(ambiguity, Wasserstein) and len(case.ambiguity.nominal.rows) > 20_000
+        count = sum(len(sample.rows) for sample in samples_of(ambiguity))
+        if case.curve.smooth:
+            # Written out, a smooth spectrum takes a row for each pair of scenarios, or is only discretized.
+            return count > 40 or not isinstance(ambiguity, Single) or bool(np.ptp(case.ambiguity.nominal.weights))
+        if can_pool(case.structure, ambiguity, case.branch, case.approach):
+            return False  # The band method decides.
+        levels = len(case.curve.hinges) * (4 if case.approach == "MA2" else 1)  # Under MA2 each is a program.
+        return count * (levels + len(case.structure.maxima)) > max(2000, 2 * inputs**2)
+
+    def applies(self, program: Program) -> bool:
+        return bool(program.deferred)
+
+    def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
+        search = Search(attempt, settings)
+        while search.is_open:
+            search.step()
+        return search.outcome()
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A master's solution with each risk at its true value, its objective, and how far it exceeds each limit."""
+
+    x: Array
+    value: float
+    excess: Array
+
+
+class Search:
+    """The bounds found so far, and the centre from which the next step is taken. The objective is minimized.
+
+    Attributes:
+        status: None until the search ends.
+        promised: The gain that the master promised in the last step.
+        stiffness: The weight of the proximal term; the larger, the shorter the steps.
+    """
+
+    def __init__(self, attempt: Attempt, settings: Settings):
+        self.attempt, self.settings, self.progress = attempt, settings, Progress(settings)
+        self.program, self.offset = attempt.form.program, attempt.form.standard.offset
+        self.master = Master(attempt.form, attempt.solver, settings.tolerance)
+        self.sign = -1 if isinstance(self.program.objective, cp.Maximize) else 1
+        bounds = {part.bound.id for part in self.program.deferred}
+        self.limits = [c for c in self.program.problem.constraints if any(v.id in bounds for v in c.variables())]
+        self.status: Status | None = None
+        self.reason, self.iterations = "", 0
+        self.best: Array | None = None
+        self.duals: Array | None = None
+        self.upper, self.lower = math.inf, self.offset if self.program.objective.args[0].is_constant() else -math.inf
+        self.penalties, self.prices = np.empty(0), np.ones(len(self.program.deferred))
+        self.stiffness, self.promised, self._certifying = 1.0, math.inf, False
+        self._next_refresh, self._last_gain, self._narrowest = 1, 0, math.inf
+        if (first := self.master.start()).status is Status.OPTIMAL:
+            self.centre, self._weights = self.visit(first), self.master.first_prices()
+        else:
+            self.status = Status.INFEASIBLE if first.status is Status.INFEASIBLE else Status.FAILED
+
+    def merit(self, point: Point) -> float:
+        return point.value + float(self.penalties @ point.excess)
+
+    @property
+    def target(self) -> float:
+        """The absolute gap that meets the tolerance, as the check will measure it, with some room to spare."""
+        variation = float(self.prices @ self.master.deviations)
+        size = max(abs(self.merit(self.centre)), CANCELLATION * variation, MARGIN * SLIGHT * self.master.unit)
+        return (
+            0.6 * self.settings.tolerance * (min(size, variation / CANCELLATION) if variation > 1e-9 * size else size)
+        )
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the search goes on. If not, `status` says why."""
+        if self.status is None and self.upper - self.lower <= self.target:
+            self.status = Status.OPTIMAL
+        if self.status is None and self.settings.seconds_left <= 0:
+            self.raise_bound()
+            self.status = self.status or Status.TIME_LIMIT
+        return self.status is None
+
+    def visit(self, answer: Answer) -> Point:
+        """Ask the oracles, keep their cuts, and keep the decision if it is feasible and the best so far."""
+        x = answer.x.copy()
+        x[self.master.bounds] = self.master.add_cuts(x)
+        self.attempt.form.standard.unpack(x, answer.duals if self.limits else None)
+        residuals.clip_to_bounds(self.program.domain)
+        with np.errstate(all="ignore"):
+            value = self.sign * value_at(self.program.problem.objective.args[0], {}).item()
+        if not (defined := math.isfinite(value) and residuals.outside(self.program.domain) is None):
+            value = self.master.conic.objective(x) + self.offset  # No upper bound, but good enough to steer by.
+        excess = np.concatenate([[], *(np.ravel(limit.residual) for limit in self.limits)])
+        # Above its multiplier, a penalty on the excess is exact.
+        self.penalties = 1.5 * np.concatenate([[], *(np.ravel(np.abs(limit.dual_value)) for limit in self.limits)])
+        if defined and value < self.upper and self._meets_limits():
+            self.best, self.upper = x, value
+            if self.iterations and value < self.lower - self.target:
+                self.lower = -math.inf  # A feasible decision has refuted it.
+        self.iterations += 1
+        self.progress.show(self.iterations, self.sign * self.upper, self.sign * self.lower)
+        return Point(x, value, excess)
+
+    def _meets_limits(self) -> bool:
+        sizes = residuals.variable_sizes(self.program.problem.variables()) if self.limits else {}
+        allowed = MARGIN * self.settings.tolerance / 2
+        return all(residuals.violation(limit, sizes, {}) <= allowed for limit in self.limits)
+
+    def move_if_better(self, answer: Answer) -> None:
+        self.centre = min(self.centre, self.visit(answer), key=self.merit)
+
+    def raise_bound(self, pooled: bool = False) -> Answer:
+        """Solve the master without the proximal term."""
+        answer = self._solve(None, pooled)
+        raised = answer.status is Status.OPTIMAL and answer.bound + self.offset > self.lower
+        if raised and not self.master.lost_terms(answer, pooled, self.target):
+            self.lower, self.duals = answer.bound + self.offset, answer.duals
+        return answer
+
+    def _solve(self, weights: Array | None, pooled: bool = False) -> Answer:
+        """Solve the master, and end the search if it shows that the problem has no optimum."""
+        answer = self.master.solve(self.centre.x, weights, pooled)
+        if answer.status is Status.INFEASIBLE and self.best is None and not self.master.reaches_further():
+            self.status = Status.INFEASIBLE
+        if answer.status is Status.UNBOUNDED and self.master.runs_away(self.centre.x, answer.x):
+            self.status = Status.UNBOUNDED
+        return answer
+
+    def step(self) -> None:
+        """One proximal step. When the steps promise little, also try to prove that there is little left to gain."""
+        target = self.target
+        if self.iterations >= self._next_refresh or self.master.outgrown:
+            self.master.refresh(self.centre.x)
+            self._next_refresh = 2 * self.iterations + 1
+        answer, self.promised = self._solve(self.stiffness * self._weights), 0.0
+        if answer.status is Status.OPTIMAL:
+            self._descend(answer)
+        if self.status is None and (self.promised < target / 2 or self.stiffness < 1e-4):
+            self._certify(target)
+        gap = min(self.upper, self.merit(self.centre) + target) - self.lower
+        if gap < 0.99 * self._narrowest or (math.isinf(gap) and self.promised > target and self.iterations < 2000):
+            self._last_gain, self._narrowest = self.iterations, gap
+        if self.iterations - self._last_gain > _PATIENCE + 4 * self.master.size or self.master.stalls > 20:
+            self.status = Status.FAILED
+            self.reason = f"stalled with the optimum in [{self.lower:.8g}, {self.upper:.8g}]"
+
+    def _descend(self, answer: Answer) -> None:
+        """Move the centre if the step gained some of what it promised, and lengthen the steps if it gained most."""
+        point = self.visit(answer)
+        self.promised = self.merit(self.centre) - self.master.conic.objective(answer.x) - self.offset
+        gained = self.merit(self.centre) - self.merit(point)
+        self._weights, self.prices = self.master.smoothed(answer.prices), answer.prices
+        if gained > 0.05 * self.promised or self.promised <= 0:
+            self.centre = point
+        if not self._certifying and self.promised > 0:
+            self.stiffness *= 0.5 if gained > 0.75 * self.promised else 1.5 if gained < -self.promised else 1
+
+    def _certify(self, target: float) -> None:
+        answer = self.raise_bound()
+        if answer.status is Status.OPTIMAL and self.stiffness < 1e-3:
+            self.move_if_better(answer)
+        if self.promised < target / 2:
+            # Longer steps find the cuts that raise the bound; shorter ones close in on a limit.
+            closed = self.centre.excess.any() and self.merit(self.centre) - self.lower <= target / 2
+            self.stiffness, self._certifying = (
+                float(np.clip(self.stiffness * (10 if closed else 0.25), 1e-7, 1e6)),
+                True,
+            )
+
+    def outcome(self) -> Outcome:
+        assert self.status is not None
+        outcome = Outcome(self.attempt, self.status, self.master.scaling, self.master.natural, self.reason)
+        if self.status in (Status.OPTIMAL, Status.TIME_LIMIT):
+            outcome.x, outcome.duals = self.best, self.duals
+            outcome.slack, outcome.iterations = abs(self.upper - self.lower), self.iterations
+        return outcome

@@ -1,0 +1,50 @@
+"""A model as the user stated it, with its compiled programs kept for the next solve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from robustopt._checks import Array
+from robustopt.compiler import Deferral, Program, compile_program, variables_in
+from robustopt.errors import ModelError
+
+
+class Model:
+    """An objective and constraints that hold risk terms.
+
+    Attributes:
+        sign: 1 if the objective is minimized, and −1 if it is maximized.
+        solved: The program behind the last answer.
+        workspace: What solvers and methods keep for the next solve.
+    """
+
+    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]):
+        self.objective, self.constraints = objective, constraints
+        self.variables = variables_in(objective, *constraints)
+        self.parameters = [parameter for node in (objective, *constraints) for parameter in node.parameters()]
+        self.sign = -1 if isinstance(objective, cp.Maximize) else 1
+        self.solved: Program | None = None
+        self.workspace: dict[str, Any] = {}
+        self._programs: dict[tuple[str, Deferral], Program] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Solver data does not survive a copy.
+        return self.__dict__ | {"solved": None, "workspace": {}, "_programs": {}}
+
+    def program(self, form: str, defers: Deferral, knots: Mapping[int, Array] | None = None) -> Program:
+        """The arguments are those of `compile_program`. A program refined by `knots` is not kept."""
+        for parameter in self.parameters:
+            if parameter.value is None:
+                raise ModelError(f"The parameter {parameter.name()} has no value yet.")
+        if knots:
+            return compile_program(self.objective, self.constraints, form, defers, knots)
+        if (form, defers) not in self._programs or not self._programs[form, defers].is_current:
+            self._programs[form, defers] = compile_program(self.objective, self.constraints, form, defers)
+        return self._programs[form, defers]
+
+    def clear(self) -> None:
+        for variable in (*self.variables, *(dual for c in self.constraints for dual in c.dual_variables)):
+            variable.save_value(None)

@@ -1,0 +1,132 @@
+"""What to try, in order: each way to write the program, each refinement of it, each solver, and each retry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from robustopt._checks import Array
+from robustopt.compiler import Case, Deferral, Program, always, never
+from robustopt.errors import UnsupportedError
+from robustopt.solving import solvers
+from robustopt.solving.attempt import Attempt, Form, Sizes
+from robustopt.solving.check import Verdict
+from robustopt.solving.history import History
+from robustopt.solving.methods import METHODS
+from robustopt.solving.model import Model
+from robustopt.solving.settings import Settings
+
+_MOST_REFINEMENTS = 25
+_MOST_HALVINGS = 4  # Of all the steps of a discretization, where knots at the decision no longer narrow the gap.
+
+
+def plan(model: Model, settings: Settings, history: History) -> Iterator[Attempt]:
+    """The attempts, while there is time. Each is chosen once `history` holds the outcome of the one before."""
+    for defers, program in _programs(model, settings, history):
+        for refined in _refinements(program, defers, history):
+            for attempt in _attempts(refined, history):
+                yield attempt
+                if settings.seconds_left <= 0:
+                    return
+
+
+def _large(case: Case, inputs: int) -> bool:
+    return any(method.pays_for(case, inputs) for method in METHODS)
+
+
+def first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]:
+    """The program that a solve starts with, and the test by which risks were left out of it."""
+    if settings.method == "iterative":
+        return always, _iterative_program(model, settings)
+    integers = any(variable.attributes["integer"] or variable.attributes["boolean"] for variable in model.variables)
+    if integers or not settings.may_iterate:
+        return never, model.program(settings.form, never)
+    program = model.program(settings.form, _large)
+    if program.deferred and program.has_integers:
+        return never, model.program(settings.form, never)
+    if program.deferred and program.writes_scenarios:
+        # Every master program would carry the rows of the smaller risks, so these are left out too.
+        return always, model.program(settings.form, always)
+    return _large, program
+
+
+def _iterative_program(model: Model, settings: Settings) -> Program:
+    program = model.program(settings.form, always)
+    if program.has_integers:
+        raise UnsupportedError("The iterative method takes continuous decisions only. Use method='direct'.")
+    if program.writes_scenarios and not program.deferred:
+        raise UnsupportedError(
+            "The iterative method takes convex measures of piecewise affine losses on scenario sets, "
+            "and on Wasserstein balls whose support does not bind. Use method='auto' for this model."
+        )
+    return program
+
+
+def _programs(model: Model, settings: Settings, history: History) -> Iterator[tuple[Deferral, Program]]:
+    """The first program. Then, if the method is left to us, the whole one after an iterative one, or the reverse."""
+    with history.timing("compile"):
+        defers, first = first_program(model, settings)
+    yield defers, first
+    if settings.method != "auto" or not settings.may_iterate or first.has_integers:
+        return
+    defers = never if first.deferred else always
+    try:
+        with history.timing("compile"):
+            other = model.program(settings.form, defers)
+    except UnsupportedError:
+        return
+    if first.deferred or other.deferred:
+        yield defers, other
+
+
+def _refinements(program: Program, defers: Deferral, history: History) -> Iterator[Program]:
+    """The program, and while a discretized measure is too coarse for the decision, the same with more knots."""
+    knots: dict[int, Array] = {}
+    gap, halvings = math.inf, 0
+    for history.refinements in range(_MOST_REFINEMENTS):
+        yield program
+        if (verdict := history.too_coarse) is None:
+            return
+        _refuse_a_wide_bracket(verdict, history.settings.tolerance)
+        gap, stuck = verdict.gap, verdict.gap > 0.9 * gap
+        if (halvings := halvings + stuck) > _MOST_HALVINGS:
+            return
+        for part, assessment in zip(program.parts, verdict.assessments, strict=True):
+            own = np.union1d(knots.get(part.risk.id, ()), assessment.knots())
+            knots[part.risk.id] = np.union1d(own, (own[1:] + own[:-1]) / 2) if stuck else own
+        with history.timing("compile"):
+            program = history.model.program(program.form, defers, knots)
+
+
+def _refuse_a_wide_bracket(verdict: Verdict, tolerance: float) -> None:
+    """No program can pass a check whose own value of the risk is less certain than the tolerance."""
+    widest = max(verdict.assessments, key=lambda assessment: assessment.uncertainty)
+    if widest.uncertainty > tolerance:
+        enough = 10 ** math.ceil(math.log10(4 * max(widest.finest, tolerance)))
+        raise UnsupportedError(
+            "For this loss and set a smooth spectrum is bracketed by mixtures of ES, and a gap of "
+            f"{tolerance:g} needs more levels than fit. Use measure.discretized(n), which is "
+            f"exact, or accept a bracket with tolerance={enough:g}."
+        )
+
+
+def _attempts(program: Program, history: History) -> Iterator[Attempt]:
+    """For each solver: the method's first attempt and its retries, each followed by the second opinions it needs."""
+    settings, model = history.settings, history.model
+    method = next(method for method in METHODS if method.applies(program))
+    for solver in [solvers.DEFAULT] if method.is_iterative else settings.solvers_for(program):
+        first = Attempt(method, Form(program, solver, model.workspace if model.parameters else None), solver)
+        last_resort = solver.is_slow and settings.solver is None
+        for attempt in [first] if last_resort else [first, *method.retries(first)]:
+            outcomes = history.outcomes_on(first.form)
+            if any(outcome.error for outcome in outcomes):
+                break
+            needs_an_answer = attempt.sizes in (Sizes.LAST_ANSWER, Sizes.LAST_ERROR)
+            if history.has_tried(attempt) or (needs_an_answer and not any(one.has_decision for one in outcomes)):
+                continue
+            yield attempt
+            yield from iter(history.second_opinion, None)
+            if history.too_coarse:
+                return

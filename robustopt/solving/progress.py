@@ -1,0 +1,25 @@
+"""The bounds of a long solve, shown on the way."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+
+from robustopt.solving.settings import Settings
+
+_PATIENCE, _INTERVAL = 2.0, 1.0  # Seconds before the first line that nobody asked for, and between lines.
+
+
+class Progress:
+    def __init__(self, settings: Settings):
+        self._started, self._shown = settings.started, -math.inf
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        asked = settings.verbose if settings.progress is None else settings.progress
+        self._delay = 0.0 if asked else _PATIENCE if watched and settings.progress is None else math.inf
+
+    def show(self, iteration: int, best: float, bound: float) -> None:
+        seconds = time.perf_counter() - self._started
+        if seconds >= max(self._delay, self._shown + _INTERVAL):
+            self._shown = seconds
+            print(f"{seconds:6.1f} s  iteration {iteration:4d}  best {best:.8g}  bound {bound:.8g}", file=sys.stderr)

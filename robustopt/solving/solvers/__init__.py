@@ -1,0 +1,55 @@
+"""One adapter a solver, and the choice among them. To add one, subclass `Solver` and list it here."""
+
+from __future__ import annotations
+
+from robustopt import _checks
+from robustopt._cvxpy import INSTALLED_SOLVERS, KNOWN_SOLVERS
+from robustopt.errors import ModelError, SolverError, UnsupportedError
+from robustopt.solving.solvers.clarabel import Clarabel
+from robustopt.solving.solvers.generic import Generic
+from robustopt.solving.solvers.gurobi import Gurobi
+from robustopt.solving.solvers.highs import Highs
+from robustopt.solving.solvers.interface import Accuracy, Request, Solution, Solver, Status
+from robustopt.solving.solvers.mosek import Mosek
+from robustopt.solving.solvers.scip import Scip
+from robustopt.solving.solvers.scs import Scs
+
+__all__ = ["DEFAULT", "Accuracy", "Request", "Solution", "Solver", "Status", "for_kind", "named"]
+
+ADAPTERS: dict[str, Solver] = {
+    solver.name: solver for solver in (Clarabel(), Gurobi(), Highs(), Mosek(), Scip(), Scs())
+}
+DEFAULT = ADAPTERS["CLARABEL"]  # It also solves the master programs of the iterative methods.
+
+# The solvers to try on each kind of program, in order, where they are installed and licensed.
+_ORDER = {
+    "LP": ("CLARABEL", "HIGHS"),
+    **dict.fromkeys(("QP", "SOCP", "EXP", "POW"), ("CLARABEL", "SCS")),
+    "SDP": ("MOSEK", "CLARABEL", "SCS"),
+    "MILP": ("HIGHS", "SCIP"),
+    **dict.fromkeys(("MIQP", "MISOCP"), ("MOSEK", "SCIP")),
+    **dict.fromkeys(("MIEXP", "MIPOW"), ("MOSEK",)),
+    "MISDP": (),
+}
+
+
+def named(name: str) -> Solver:
+    """The adapter for the solver that the user asks for."""
+    if name in KNOWN_SOLVERS and name not in INSTALLED_SOLVERS:
+        raise ModelError(f"solver {name} is not installed. These are: {_checks.listed(INSTALLED_SOLVERS, 30)}.")
+    solver = ADAPTERS.get(_checks.choice("solver", name, INSTALLED_SOLVERS)) or Generic(name)
+    if not solver.is_licensed():
+        raise SolverError(f"{name} is installed but has no working licence. Leave solver unset to use Clarabel.")
+    return solver
+
+
+def for_kind(kind: str) -> list[Solver]:
+    """The solvers to try when the user names none."""
+    installed = [ADAPTERS[name] for name in _ORDER[kind] if name in INSTALLED_SOLVERS]
+    if found := [solver for solver in installed if solver.is_licensed()]:
+        return found
+    remedy = _checks.installation("scip") if "SCIP" in _ORDER[kind] else "name a solver that takes it"
+    raise UnsupportedError(
+        f"This program is a {kind}, and HiGHS takes integers in linear programs only: {remedy}. "
+        "A sample, FiniteSet, Polytope, Box, or a Wasserstein ball with norm=1 keeps it linear."
+    )

@@ -1,0 +1,109 @@
+"""Clarabel: an interior-point solver for every cone, without integers. It is called directly."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from robustopt._cones import ConeProgram, Cones
+from robustopt.solving.solvers.interface import Accuracy, Request, Solution, Solver, Status
+from robustopt.solving.tolerances import TOLERANCE
+
+_STATUS = {
+    "Solved": Status.OPTIMAL,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "MaxTime": Status.TIME_LIMIT,
+}
+_LARGE_SIDE = 40  # Of a matrix inequality whose dense block takes most of a solve's time.
+
+
+class Clarabel(Solver):
+    name = "CLARABEL"
+    time_option = "time_limit"
+
+    def option_names(self) -> list[str]:
+        return [name for name in dir(clarabel.DefaultSettings()) if not name.startswith("_")]
+
+    def options(self, program: ConeProgram, request: Request) -> dict[str, Any]:
+        side, careful = max(program.cones.semidefinite, default=0), request.accuracy is Accuracy.CAREFUL
+        # Refining each step prevents stalls, but that and the last digit are dear beside a large dense block.
+        dear = side >= _LARGE_SIDE and not careful
+        options: dict[str, Any] = {
+            "max_iter": 300,
+            "reduced_tol_ktratio": 1e-5,
+            "iterative_refinement_enable": not dear,
+        }
+        for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
+            options[name] = 1e-9 if dear and request.tolerance >= TOLERANCE else 1e-10
+            options[f"reduced_{name}"] = 1e-4  # A run that stalls this near is worth checking, and good for rescaling.
+        if careful:
+            options |= {"max_step_fraction": 0.8, "min_terminate_step_length": 1e-7}
+            options["static_regularization_constant"] = 1e-7 if side else 1e-10
+        else:
+            # A third of the time goes into digits of each linear solve that well-scaled data does not need.
+            options |= {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
+        if _is_small(program):
+            options["direct_solve_method"] = "qdldl"  # At this size it is up to three times as fast as the default.
+        if request.accuracy is Accuracy.QUICK:
+            if _is_small(program) and program.cones.linear >= 0.8 * len(program.b):
+                options["iterative_refinement_enable"] = False  # A small, mostly linear program seldom needs it.
+            if dear or _is_kept(program, request):
+                # The data is scaled already. A kept solver would also reuse the equilibration of its first solve.
+                options["equilibrate_enable"] = False
+        return options
+
+    def _run(self, program: ConeProgram, request: Request) -> Solution:
+        settings, width = clarabel.DefaultSettings(), len(program.c)
+        for name, value in ({"verbose": request.verbose} | self._merged_options(program, request)).items():
+            setattr(settings, name, value)
+        upper = sp.csc_array((width, width)) if program.P is None else sp.triu(program.P, format="csc")
+        data = {"P": upper, "q": program.c, "A": program.A, "b": program.b, "settings": settings}
+
+        # A solver that is set up for the same pattern of nonzeros takes new numbers faster than a new one starts.
+        kept = request.workspace if request.workspace is not None and _is_kept(program, request) else {}
+        pattern = (
+            program.cones,
+            *(
+                part.tobytes()
+                for m in (upper, program.A)
+                for part in (m.indptr, m.indices)
+                if kept is request.workspace
+            ),
+        )
+        solver, old_pattern = kept.get(self.name, (None, None))
+        if pattern == old_pattern and solver.is_data_update_allowed():
+            solver.update(**data)
+        else:
+            solver = clarabel.DefaultSolver(upper, program.c, program.A, program.b, _cones(program.cones), settings)
+        kept[self.name] = solver, pattern
+
+        found = solver.solve()
+        status = _STATUS.get(str(found.status).removeprefix("Almost"), Status.FAILED)
+        if status is Status.OPTIMAL:
+            return Solution(status, np.array(found.x), np.array(found.z))
+        reason = "reached its iteration limit" if str(found.status) == "MaxIterations" else ""
+        return Solution(status, ray=np.array(found.x) if status is Status.UNBOUNDED else None, reason=reason)
+
+
+def _is_small(program: ConeProgram) -> bool:
+    return not program.cones.semidefinite and program.A.nnz <= 150_000 and len(program.c) <= 2000
+
+
+def _is_kept(program: ConeProgram, request: Request) -> bool:
+    quick = request.accuracy is Accuracy.QUICK
+    return request.workspace is not None and quick and not request.options and _is_small(program)
+
+
+def _cones(cones: Cones) -> list[Any]:
+    return [
+        clarabel.ZeroConeT(cones.zero),
+        clarabel.NonnegativeConeT(cones.nonnegative),
+        *map(clarabel.SecondOrderConeT, cones.second_order),
+        *map(clarabel.PSDTriangleConeT, cones.semidefinite),
+        *[clarabel.ExponentialConeT()] * cones.exponential,
+        *map(clarabel.PowerConeT, cones.powers),
+    ]
