@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import linprog, minimize_scalar
 
 import robustopt as ro
-from tests.core.helpers import (
+from tests.helpers import (
     BLEND,
     MEAN,
     TAIL,

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import robustopt as ro
-from tests.core.helpers import close, distorted, expectile, quantile, scalar_risks, shortfall
+from tests.helpers import close, distorted, expectile, quantile, scalar_risks, shortfall
 
 TIES = np.array([3.0, -1, 3, 0.5, 7, -1, 3, 2, -4])
 SAMPLES = {

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 import robustopt as ro
-from tests.core.helpers import close, least, quantile, returns
+from tests.helpers import close, least, quantile, returns
 
 ROWS = returns(4, 8)
 P0 = np.array([0.05, 0.1, 0.2, 0.15, 0.05, 0.25, 0.1, 0.1])

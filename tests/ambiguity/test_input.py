@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 import robustopt as ro
-from tests.core.helpers import close, cvx_shortfall, least, optimum, returns, scalar_risks
+from tests.helpers import close, cvx_shortfall, least, optimum, returns, scalar_risks
 
 ROWS = returns(0, 10)
 NAMES = ["oil", "gas", "coal"]

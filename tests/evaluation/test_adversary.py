@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import robustopt as ro
-from tests.core.helpers import BLEND, close, distorted, expectile, mixture, quantile, returns, shortfall, term
+from tests.helpers import BLEND, close, distorted, expectile, mixture, quantile, returns, shortfall, term
 
 ROWS = returns(6, 8, 2)
 MU, SIGMA, POINT = np.array([0.2, -0.1]), np.array([[1.0, 0.3], [0.3, 0.5]]), np.array([0.7, -0.4])

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 import robustopt as ro
-from tests.core.helpers import (
+from tests.helpers import (
     TAIL,
     close,
     cvx_shortfall,

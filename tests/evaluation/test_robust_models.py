@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, linalg, optimize, stats
 
 import robustopt as ro
-from tests.core.helpers import MEAN, close, primal, quantile, returns, shortfall
+from tests.helpers import MEAN, close, primal, quantile, returns, shortfall
 
 X = ro.Random()
 LOSSES = np.array([-2.0, -0.5, 0, 0, 1, 2.5, 4])

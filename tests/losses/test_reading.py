@@ -13,7 +13,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 import robustopt as ro
 from robustopt.losses import atoms
-from tests.core.helpers import close, least
+from tests.helpers import close, least
 
 ROWS = np.random.default_rng(0).normal(0.01, 0.1, (40, 3))
 POINT = np.array([0.3, -0.2, 0.5])

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import robustopt as ro
-from tests.core.helpers import BLEND, close, cvx_shortfall, least, mixture, optimum, returns, shortfall, term
+from tests.helpers import BLEND, close, cvx_shortfall, least, mixture, optimum, returns, shortfall, term
 
 
 def options(w, X, draw):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from robustopt.explain.support_matrix import UNTRIED, page
 
-PAGE = Path(__file__).parents[1] / "docs" / "support.md"
+PAGE = Path(__file__).parents[2] / "docs" / "support.md"
 STALE = "docs/support.md is out of date. Run: python -m robustopt.explain.support_matrix > docs/support.md"
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import robustopt as ro
-from tests.core.helpers import close, least, scalar_risks, term
+from tests.helpers import close, least, scalar_risks, term
 
 STANDARD = ro.MeanCovariance(0, 1)
 DIFFERENCE = ro.TverskyKahneman(0.8) - ro.TverskyKahneman(0.7)

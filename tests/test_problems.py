@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import robustopt as ro
-from tests.core.helpers import (
+from tests.helpers import (
     BLEND,
     TAIL,
     alternate,

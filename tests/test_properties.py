@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import robustopt as ro
-from tests.core.helpers import alternate, close, least, returns, term
+from tests.helpers import alternate, close, least, returns, term
 
 BALLS = {
     "Wasserstein": lambda rows, radius: ro.Wasserstein(rows, radius),

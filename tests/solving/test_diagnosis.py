@@ -4,7 +4,7 @@ import cvxpy as cp
 import pytest
 
 import robustopt as ro
-from tests.core.helpers import close, cvx_shortfall, least, optimum, returns
+from tests.helpers import close, cvx_shortfall, least, optimum, returns
 
 ROWS = returns(0, 15)
 MEAN = ROWS.mean(axis=0)

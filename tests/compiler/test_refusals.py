@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import robustopt as ro
-from tests.core.helpers import BLEND, least, mixture, returns, term
+from tests.helpers import BLEND, least, mixture, returns, term
 
 ROWS = returns(0, 8, 2)
 MOMENTS = ROWS.mean(axis=0), np.cov(ROWS.T)
