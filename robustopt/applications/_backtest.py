@@ -173,8 +173,17 @@ def _layers(strategy: Any) -> list[Any]:
 
 def _weighs_trades(strategy: Any) -> bool:
     *wrappers, model = _layers(strategy)
-    grids = [getattr(one, name, None) for one in wrappers for name in ("param_grid", "param_distributions")]
-    return isinstance(model, Allocation) and (model.turnover_cost > 0 or "turnover_cost" in repr(grids))
+    if not isinstance(model, Allocation):
+        return False
+    return model.turnover_cost > 0 or any("turnover_cost" in _searched(one) for one in wrappers)
+
+
+def _searched(search: Any) -> set[str]:
+    """The arguments that a search varies, without the prefixes that lead to them through a pipeline."""
+    grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", None) or []
+    if isinstance(grids, Mapping):
+        grids = [grids]
+    return {name.rpartition("__")[2] for grid in grids for name in grid}
 
 
 def _run(strategy: Any, table: pd.DataFrame, index: pd.Series | None, run: list[_Window], drift: bool) -> list[Outcome]:

@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 import robustopt as ro
@@ -92,6 +92,19 @@ def test_a_turnover_cost_starts_from_the_last_holdings():
     strategies = {"free": RobustPortfolio(), "dear": RobustPortfolio(turnover_cost=0.5)}
     turnover = ro.backtest(strategies, RETURNS, drift=True, baselines=False, **SIZES).summary["turnover"]
     assert turnover["dear"] < 1e-5 < 1e-3 < turnover["free"]
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        GridSearchCV(RobustPortfolio(), [{"turnover_cost": [0.5]}], cv=2),
+        RandomizedSearchCV(make_pipeline(RobustPortfolio()), {"robustportfolio__turnover_cost": [0.5]}, n_iter=1, cv=2),
+    ],
+    ids=["grid", "random"],
+)
+def test_a_turnover_cost_that_a_search_sets_starts_from_the_last_holdings(search):
+    summary = ro.backtest(search, RETURNS, drift=True, baselines=False, **SIZES).summary
+    assert summary.loc["strategy", "failures"] == 0 and summary.loc["strategy", "turnover"] < 1e-5
 
 
 def test_a_search_is_a_strategy():
