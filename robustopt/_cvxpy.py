@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -149,14 +150,19 @@ class StandardForm:
         spans = [self._reduced.var_id_to_col[part.id] + np.arange(part.size) for part in parts]
         return np.concatenate([np.empty(0, int), *spans])
 
+    @cached_property
+    def rows(self) -> dict[int, slice]:
+        """The rows of each constraint, by its id. A constraint on a nonlinear function has further rows elsewhere."""
+        last, target = self._inverse[-1], self._chain.solver
+        cones = [*last[target.EQ_CONSTR], *last[target.NEQ_CONSTR]]
+        ends = np.cumsum([cone.size for cone in cones]).tolist()
+        return {cone.id: slice(end - cone.size, end) for cone, end in zip(cones, ends, strict=True)}
+
     def unpack(self, x: Array, duals: Array | None = None) -> None:
         """Give the problem's variables their values, and its constraints their duals."""
-        last, target = self._inverse[-1], self._chain.solver
-        by_id, start = {}, 0
+        last, target, by_id = self._inverse[-1], self._chain.solver, {}
         if duals is not None:
-            for cone in (*last[target.EQ_CONSTR], *last[target.NEQ_CONSTR]):
-                by_id[cone.id] = duals[start] if cone.size == 1 else duals[start : start + cone.size]
-                start += cone.size
+            by_id = {key: duals[rows.start if rows.stop == rows.start + 1 else rows] for key, rows in self.rows.items()}
         solution = _inverted(Solution(cp.OPTIMAL, 0.0, {last[target.VAR_ID]: x}, by_id, {}), self._chain, self._inverse)
         for variable in self._problem.variables():
             variable.save_value(solution.primal_vars[variable.id])

@@ -108,7 +108,7 @@ def check(outcome: Outcome, tolerance: float) -> Verdict:
 
     violation, violated = _worst_violation(program, sizes, risks, tolerance)
     # A search that was stopped may hold a decision whose added variables are not at their best.
-    error = max(abs(promised - value), _error_in_limits(program, risks)) if outcome.status is Status.OPTIMAL else 0.0
+    error = max(abs(promised - value), _error_in_limits(program, risks, tolerance)) if outcome.status is Status.OPTIMAL else 0.0
     hidden = any(0 < one.scale < SLIGHT * abs(one.value) for one in assessments) or size < MARGIN * SLIGHT * unit
     duals = [dual for constraint in program.constraints for dual in constraint.dual_variables]
     return Verdict(
@@ -212,11 +212,15 @@ def _worst_violation(
     return most, brief(program.constraints[amounts.index(most)]) if most > tolerance else ""
 
 
-def _error_in_limits(program: Program, risks: Mapping[int, float]) -> float:
-    """A limit that costs something must bind for the evaluated risk too. This is the cost of the difference."""
+def _error_in_limits(program: Program, risks: Mapping[int, float], tolerance: float) -> float:
+    """A limit that costs something must bind for the evaluated risk too. This is the cost of the difference.
+
+    A difference well within the tolerance is free, as a violation of that size is: the price can be unbounded.
+    """
     errors = [0.0]
     for own, compiled in zip(program.constraints, program.compiled, strict=True):
         if own is not compiled and compiled.dual_value is not None:
-            room = np.abs(value_at(own.expr, risks) - value_at(compiled.expr, {}))
-            errors.append(float(np.max(np.abs(compiled.dual_value) * room)))
+            difference = np.abs(value_at(own.expr, risks) - value_at(compiled.expr, {}))
+            free = MARGIN * tolerance * np.max([np.abs(value_at(side, risks)).max() for side in own.args])
+            errors.append(float(np.max(np.abs(compiled.dual_value) * np.maximum(difference - free, 0))))
     return max(errors)

@@ -73,10 +73,13 @@ class History:
     @property
     def no_optimum(self) -> Outcome | None:
         """A solver's first attempt that found the model infeasible or unbounded, unless a decision refutes that."""
+        has_feasible = any(verdict.is_feasible for verdict in self.verdicts)
         for outcome in self.outcomes:
             attempt = outcome.attempt
             is_first = attempt.sizes is Sizes.NATURAL and attempt.accuracy is Accuracy.QUICK
-            if is_first and outcome.status.denies_an_optimum:
+            # A search over integers that once ended at a feasible decision was not unbounded either.
+            refuted = has_feasible and (outcome.status is Status.INFEASIBLE or attempt.form.program.has_integers)
+            if is_first and outcome.status.denies_an_optimum and not refuted:
                 return outcome
         return None
 

@@ -131,7 +131,7 @@ class Search:
         self.penalties = 1.5 * np.concatenate([[], *(np.ravel(np.abs(limit.dual_value)) for limit in self.limits)])
         if defined and value < self.upper and self._meets_limits():
             self.best, self.upper = x, value
-            if self.iterations and value < self.lower - self.target:
+            if self.iterations and value + self.penalties @ excess < self.lower - self.target:
                 self.lower = -math.inf  # A feasible decision has refuted it.
         self.iterations += 1
         self.progress.show(self.iterations, self.sign * self.upper, self.sign * self.lower)
@@ -208,5 +208,5 @@ class Search:
         outcome = Outcome(self.attempt, self.status, self.master.scaling, self.master.natural, self.reason)
         if self.status in (Status.OPTIMAL, Status.TIME_LIMIT):
             outcome.x, outcome.duals = self.best, self.duals
-            outcome.slack, outcome.iterations = abs(self.upper - self.lower), self.iterations
+            outcome.slack, outcome.iterations = max(self.upper - self.lower, 0.0), self.iterations
         return outcome

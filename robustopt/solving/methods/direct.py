@@ -6,9 +6,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
+from robustopt._cvxpy import Inequality
 from robustopt.compiler import Program
 from robustopt.solving import visibility
 from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
@@ -52,6 +54,8 @@ class Direct(Method):
         conic, origin, prices = whole, np.zeros(len(whole.c)), np.zeros(len(whole.b))
         if attempt.sizes is Sizes.LAST_ERROR:
             conic, origin, prices = _recentred(whole, last)
+        leeway = _leeway(attempt, settings.tolerance)
+        conic = replace(conic, b=conic.b + leeway)
         sizes, natural, ambiguous = _sizes(attempt, conic, last or next(iter(earlier), None))
         scaling = Scaling.none(conic) if sizes is None else Scaling.of(conic, sizes)
 
@@ -65,6 +69,9 @@ class Direct(Method):
         if solution.x is not None:
             outcome.x, outcome.slack = origin + scaling.columns * solution.x, scaling.unit * solution.slack(scaled)
             outcome.duals = None if solution.duals is None else prices + scaling.duals(conic, solution.duals)
+            if outcome.duals is not None:
+                # The same duals bound the program without the leeway, and more tightly.
+                outcome.slack = max(outcome.slack - outcome.duals @ leeway, 0.0)
             # A search may end at the user's own gap, and any solver may have proved nothing.
             unproven = math.isinf(outcome.slack) or (len(whole.integers) > 0 and bool(settings.options))
             if unproven and outcome.status is Status.OPTIMAL:
@@ -76,6 +83,20 @@ class Direct(Method):
 
 def _variations(attempt: Attempt, ways: Sequence[tuple[Sizes, Accuracy]]) -> list[Attempt]:
     return [replace(attempt, sizes=sizes, accuracy=accuracy, enlarges=None) for sizes, accuracy in ways]
+
+
+def _leeway(attempt: Attempt, tolerance: float) -> Array:
+    """What a careful attempt adds to the constant of each of the user's limits, well within the tolerance.
+
+    A limit at the very extreme of what can be reached leaves the feasible set no interior, and has no finite price.
+    """
+    form = attempt.form
+    leeway = np.zeros(len(form.conic.b))
+    if attempt.accuracy is Accuracy.CAREFUL:
+        for limit in form.program.compiled:
+            if isinstance(limit, Inequality | cp.NonNeg) and (rows := form.standard.rows.get(limit.id)):
+                leeway[rows] = MARGIN * tolerance * np.abs(form.conic.b[rows]) * ~form.conic.plain_bounds[rows]
+    return leeway
 
 
 def _recentred(conic: Conic, last: Outcome | None) -> tuple[Conic, Array, Array]:

@@ -40,6 +40,9 @@ class Clarabel(Solver):
         for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
             options[name] = 1e-9 if dear and request.tolerance >= TOLERANCE else 1e-10
             options[f"reduced_{name}"] = 1e-4  # A run that stalls this near is worth checking, and good for rescaling.
+        if program.cones.exponential or program.cones.powers:
+            # After one short step it would change to a cruder scaling of these cones, on which it then stalls.
+            options |= {"min_switch_step_length": 1e-3, "max_step_fraction": 0.9}
         if careful:
             options |= {"max_step_fraction": 0.8, "min_terminate_step_length": 1e-7}
             options["static_regularization_constant"] = 1e-7 if side else 1e-10

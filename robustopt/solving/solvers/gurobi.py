@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from robustopt._cones import ConeProgram
@@ -34,4 +35,6 @@ class Gurobi(Generic):
             model.optimize()  # cvxpy hides Gurobi's exception, such as that of a licence too small for the model.
         if model.Status == _INTERRUPTED:
             raise KeyboardInterrupt
-        return _STATUS.get(model.Status, Status.FAILED), getattr(model, "ObjBound", None) if integers else None
+        # Its duals of cones have fewer digits than the bound that it reports.
+        bound = getattr(model, "ObjBound", -math.inf) if integers or model.IsQCP else -math.inf
+        return _STATUS.get(model.Status, Status.FAILED), bound if math.isfinite(bound) else None
