@@ -108,7 +108,11 @@ def check(outcome: Outcome, tolerance: float) -> Verdict:
 
     violation, violated = _worst_violation(program, sizes, risks, tolerance)
     # A search that was stopped may hold a decision whose added variables are not at their best.
-    error = max(abs(promised - value), _error_in_limits(program, risks, tolerance)) if outcome.status is Status.OPTIMAL else 0.0
+    error = (
+        max(abs(promised - value), _error_in_limits(program, risks, tolerance))
+        if outcome.status is Status.OPTIMAL
+        else 0.0
+    )
     hidden = any(0 < one.scale < SLIGHT * abs(one.value) for one in assessments) or size < MARGIN * SLIGHT * unit
     duals = [dual for constraint in program.constraints for dual in constraint.dual_variables]
     return Verdict(

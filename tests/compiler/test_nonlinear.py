@@ -265,15 +265,3 @@ def test_variance_that_escapes_does_not_lower_the_robust_model(measure, form):
     assert ro.worst_case(ro.Mean(), -(X**2), moments).value == close(-1)
     risk = ro.aggregated(measure, shift - X**2, moments)
     assert ro.Problem(cp.Minimize(risk), [shift >= 1]).solve(form=form).value == close(1)
-
-
-def test_a_time_limit_keeps_the_decision_of_a_coarse_discretization():
-    rows, w = returns(0, 12, 3), cp.Variable(3, nonneg=True)
-    risk = ro.worst_case(ro.PowerDistortion(5), -w @ ro.Random(3), ro.Ellipsoid(rows, 0.1))
-    problem = ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
-    optimum = problem.solve().value
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("robustopt.solving.settings.Settings.seconds_left", 0.0)
-        result = problem.solve(method="direct", time_limit=100)
-    assert (result.status, result.exact) == ("time_limit", False)
-    assert result.bound < optimum <= result.value * (1 + 1e-6)

@@ -71,7 +71,7 @@ class Direct(Method):
             outcome.duals = None if solution.duals is None else prices + scaling.duals(conic, solution.duals)
             if outcome.duals is not None:
                 # The same duals bound the program without the leeway, and more tightly.
-                outcome.slack = max(outcome.slack - outcome.duals @ leeway, 0.0)
+                outcome.slack = max(outcome.slack - float(outcome.duals @ leeway), 0.0)
             # A search may end at the user's own gap, and any solver may have proved nothing.
             unproven = math.isinf(outcome.slack) or (len(whole.integers) > 0 and bool(settings.options))
             if unproven and outcome.status is Status.OPTIMAL:

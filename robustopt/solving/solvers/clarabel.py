@@ -60,36 +60,34 @@ class Clarabel(Solver):
         return options
 
     def _run(self, program: ConeProgram, request: Request) -> Solution:
-        settings, width = clarabel.DefaultSettings(), len(program.c)
+        settings = clarabel.DefaultSettings()
         for name, value in ({"verbose": request.verbose} | self._merged_options(program, request)).items():
             setattr(settings, name, value)
-        upper = sp.csc_array((width, width)) if program.P is None else sp.triu(program.P, format="csc")
-        data = {"P": upper, "q": program.c, "A": program.A, "b": program.b, "settings": settings}
-
-        # A solver that is set up for the same pattern of nonzeros takes new numbers faster than a new one starts.
-        kept = request.workspace if request.workspace is not None and _is_kept(program, request) else {}
-        pattern = (
-            program.cones,
-            *(
-                part.tobytes()
-                for m in (upper, program.A)
-                for part in (m.indptr, m.indices)
-                if kept is request.workspace
-            ),
-        )
-        solver, old_pattern = kept.get(self.name, (None, None))
-        if pattern == old_pattern and solver.is_data_update_allowed():
-            solver.update(**data)
-        else:
-            solver = clarabel.DefaultSolver(upper, program.c, program.A, program.b, _cones(program.cones), settings)
-        kept[self.name] = solver, pattern
-
+        solver = _set_up(program, settings, request.workspace if _is_kept(program, request) else None)
         found = solver.solve()
         status = _STATUS.get(str(found.status).removeprefix("Almost"), Status.FAILED)
         if status is Status.OPTIMAL:
             return Solution(status, np.array(found.x), np.array(found.z))
         reason = "reached its iteration limit" if str(found.status) == "MaxIterations" else ""
         return Solution(status, ray=np.array(found.x) if status is Status.UNBOUNDED else None, reason=reason)
+
+
+def _set_up(program: ConeProgram, settings: Any, workspace: dict[str, Any] | None) -> Any:
+    """A solver for the program. One that was kept for the same pattern of nonzeros only needs the new numbers."""
+    width = len(program.c)
+    upper = sp.csc_array((width, width)) if program.P is None else sp.triu(program.P, format="csc")
+    if workspace is None:
+        return clarabel.DefaultSolver(upper, program.c, program.A, program.b, _cones(program.cones), settings)
+    pattern = (
+        program.cones,
+        [part.tobytes() for matrix in (upper, program.A) for part in (matrix.indptr, matrix.indices)],
+    )
+    solver, kept_pattern = workspace.get("clarabel", (None, None))
+    if pattern == kept_pattern and solver.is_data_update_allowed():
+        solver.update(P=upper, q=program.c, A=program.A, b=program.b, settings=settings)
+    else:
+        workspace["clarabel"] = _set_up(program, settings, None), pattern
+    return workspace["clarabel"][0]
 
 
 def _is_small(program: ConeProgram) -> bool:

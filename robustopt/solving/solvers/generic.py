@@ -32,10 +32,15 @@ _OPTIONS = {"OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 200_000}}
 
 
 class Generic(Solver):
+    """`nested_only` says that cvxpy takes the solver's options in the `nested` dict alone."""
+
+    nested_only = False
+
     def __init__(self, name: str | None = None):
         if name is not None:
             self.name = name
             self.time_option, self.nested = _TIME_OPTIONS.get(name, (None, None))
+            self.nested_only = True
 
     def options(self, program: ConeProgram, request: Request) -> dict[str, Any]:
         return dict(_OPTIONS.get(self.name, {}))
@@ -64,8 +69,8 @@ class Generic(Solver):
         return Solution(status, np.ravel(values[x.id]).astype(float), duals, bound)
 
     def _keywords(self, program: ConeProgram, request: Request) -> dict[str, Any]:
-        """The options as cvxpy wants them: ours inside the nested dict, if the solver has one."""
-        if self.nested is None:
+        """The options as cvxpy wants them."""
+        if self.nested is None or not self.nested_only:
             return self._merged_options(program, request)
         inner = {self.nested: request.options.get(self.nested, {})}
         return request.options | {self.nested: self._merged_options(program, replace(request, options=inner))}

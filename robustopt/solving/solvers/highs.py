@@ -20,9 +20,6 @@ class Highs(Generic):
         options = {f"{name}_feasibility_tolerance": 1e-9 for name in ("primal", "dual", "mip")}
         return options | {"mip_rel_gap": 0.0, "mip_abs_gap": request.gap, "small_matrix_value": 1e-12}
 
-    def _keywords(self, program: ConeProgram, request: Request) -> dict[str, Any]:
-        return self._merged_options(program, request)  # cvxpy takes its options outside the nested dict too.
-
     def report(self, raw: Any, integers: bool) -> tuple[Status | None, float | None]:
         if raw["info"].primal_solution_status != _FEASIBLE and raw["model_status"].endswith("Limit"):
             raw["model_status"] = "kSolveError"  # cvxpy would pass on a point that the search never found feasible.

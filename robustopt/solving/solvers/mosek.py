@@ -14,6 +14,7 @@ class Mosek(Generic):
     name = "MOSEK"
     time_option = "MSK_DPAR_OPTIMIZER_MAX_TIME"
     nested = "mosek_params"
+    nested_only = True
 
     def is_licensed(self) -> bool:
         return _has_licence()

@@ -9,7 +9,6 @@ from robustopt.solving.solvers.generic import Generic
 from robustopt.solving.solvers.interface import Accuracy, Request, Status
 
 _STATUS = {"optimal": Status.OPTIMAL, "gaplimit": Status.OPTIMAL, "timelimit": Status.TIME_LIMIT}
-FEAS = 1e-7
 
 
 class Scip(Generic):
@@ -18,11 +17,9 @@ class Scip(Generic):
     nested = "scip_params"
 
     def options(self, program: ConeProgram, request: Request) -> dict[str, Any]:
-        feasibility = 1e-8 if request.accuracy is Accuracy.CAREFUL else FEAS
+        # Near its own zero of 1e-9, SCIP cannot tell a cut's progress from noise, and branches without end.
+        feasibility = 1e-8 if request.accuracy is Accuracy.CAREFUL else 1e-7
         return {"numerics/feastol": feasibility, "limits/absgap": request.gap}
-
-    def _keywords(self, program: ConeProgram, request: Request) -> dict[str, Any]:
-        return self._merged_options(program, request)  # cvxpy takes its options outside the nested dict too.
 
     def report(self, raw: Any, integers: bool) -> tuple[Status | None, float | None]:
         model = raw["model"]
