@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,8 @@ from robustopt.losses.random import Assumed, Random
 from robustopt.losses.structure import NotPiecewise, Signs, Structure, structure_of
 
 _CHUNK = 4_000_000  # Numbers in one intermediate matrix.
+_AGREEMENT = 1e-6  # Two values of a loss that are relatively this near are the same.
+_ROUNDING = 1e-9  # The relative error allowed to one step, which may be a long sum taken in another order.
 
 
 def declared_signs(weights: Value) -> Array:
@@ -49,11 +51,34 @@ def _refuse_unreadable(node: cp.Expression) -> None:
             raise ModelError(f"X stands in a bound or a setting of {brief(node)}, where only constants can.")
 
 
-def _jittered(node: cp.Expression, point: Mapping[int, Array], generator: np.random.Generator) -> Array:
-    """The value with an error of 1e-9 in every step, which shows what rounding can do where terms cancel."""
-    args = [_jittered(arg, point, generator) for arg in node.args]
-    value = np.reshape(dense(node.numeric(args)), node.shape) if args else value_at(node, point)
-    return value * generator.uniform(1 - 1e-9, 1 + 1e-9, node.shape if node.ndim < 2 else ())
+def _with_rounding(node: cp.Expression, point: Mapping[int, Array]) -> tuple[Array, Array]:
+    """cvxpy's value of an expression, and how far it may move if every step has a relative error of `_ROUNDING`.
+
+    Each step is tried around its true arguments, in both directions, so that neither terms that cancel nor the flat
+    side of a kink can hide the error of the steps before it.
+    """
+    if not node.args:
+        value = value_at(node, point)
+        return value, _ROUNDING * np.abs(value)
+
+    def apply(args: Sequence[Array]) -> Array:
+        return np.reshape(dense(node.numeric(args)), node.shape)
+
+    args, errors = zip(*(_with_rounding(arg, point) for arg in node.args), strict=True)
+    value, inherited = apply(args), np.zeros(node.shape)
+    generator = np.random.default_rng(0)
+    uneven = [error * _shares(error.shape, generator) for error in errors]  # Equal errors could cancel in turn.
+    for sign in (1, -1):
+        for steps in (errors, uneven):
+            change = np.abs(apply([arg + sign * step for arg, step in zip(args, steps, strict=True)]) - value)
+            inherited = np.maximum(inherited, np.where(np.isfinite(change), change, 0))  # It may leave the domain.
+    return value, inherited + _ROUNDING * np.abs(value)
+
+
+def _shares(shape: tuple[int, ...], generator: np.random.Generator) -> Array:
+    """Random numbers between −1 and 1, which keep a symmetric matrix symmetric."""
+    shares = generator.uniform(-1, 1, shape)
+    return (shares + shares.T) / 2 if shape == shape[::-1] else shares
 
 
 class Loss:
@@ -169,10 +194,11 @@ class Loss:
         with np.errstate(all="ignore"):
             ours = Batch(self._reader, row[None]).of(self.expression).item()
             theirs = value_at(self.expression, point).item()
-            if not abs(ours - theirs) > 1e-6 * abs(theirs):
+            if not abs(ours - theirs) > _AGREEMENT * abs(theirs):
                 return
-            others = [_jittered(self.expression, point, np.random.default_rng(seed)).item() for seed in range(4)]
-            if not abs(ours - theirs) > np.ptp(others):
+            # A small loss may be the difference of large numbers, and then has their rounding errors.
+            _, rounding = _with_rounding(self.expression, point)
+            if not abs(ours - theirs) > rounding.item():
                 return
         raise UnsupportedError(
             f"robustopt reads the loss as {ours:.8g} in a scenario where cvxpy finds {theirs:.8g}. "

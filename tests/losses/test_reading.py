@@ -29,10 +29,28 @@ def test_a_compounded_return_is_not_linear():
     assert ro.worst_case(ro.ES(0.9), loss, ROWS).value == close(np.sort(1 - (1 + ROWS).prod(axis=1))[-4:].mean())
 
 
-def test_a_misreading_is_caught(monkeypatch):
+@pytest.mark.parametrize("unit", [1e-20, 1e-10, 1, 1e10])
+@pytest.mark.parametrize("outer", [lambda loss: loss, cp.abs], ids=["plain", "kinked"])
+def test_a_misreading_is_caught(monkeypatch, unit, outer):
     monkeypatch.setattr(atoms, "is_multilinear", lambda node: isinstance(node, cp.cumprod))
     with pytest.raises(ro.UnsupportedError, match="where cvxpy finds"):
-        mean(cp.cumprod(1 + ro.Random(3))[-1], ROWS)
+        mean(outer(unit * cp.cumprod(1 + ro.Random(3))[-1]), ROWS)
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1, 1e10])
+@pytest.mark.parametrize("excess", [1e-10, 1e-13, 0])
+def test_rounding_beside_a_kink_is_no_misreading(unit, excess):
+    demand, prices = unit * (100 + 100 * ROWS[:1]), np.array([0.7, 1.3, 2.9])
+    order = cp.Variable(3, value=demand[0] - unit * excess)
+    loss = cp.pos(cp.min(cp.multiply(prices, ro.Random(3) - order)))
+    assert mean(loss, demand) / unit == pytest.approx(0.7 * excess, abs=1e-13)
+
+
+def test_an_optimum_beside_a_kink_is_returned():
+    generator = np.random.default_rng(0)
+    demand, prices, order = generator.uniform(50, 150, (1, 11)), generator.uniform(0.5, 3, 11), cp.Variable(11)
+    shortage = ro.worst_case(ro.Mean(), cp.pos(prices @ (ro.Random(11) - order)), demand)
+    assert least(shortage + cp.sum(order), [order == demand[0] - 1e-10]) == close(demand.sum())
 
 
 def test_cancelling_terms_are_no_misreading():
