@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import datetime
 import difflib
 import importlib
@@ -10,8 +11,9 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from types import ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -211,6 +213,15 @@ class Frozen:
 
     def _set(self, **fields: Any) -> None:
         self.__dict__.update(fields)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with these fields changed. It forgets its cached properties, which may depend on them."""
+        twin = copy.copy(self)
+        for name in self.__dict__:
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del twin.__dict__[name]
+        twin._set(**fields)
+        return twin
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} cannot be changed; build a new one.")

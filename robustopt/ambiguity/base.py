@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import Any, Self
 
@@ -51,18 +50,14 @@ class Ambiguity(Frozen):
 
     def fixed(self) -> Self:
         """The same set at today's radius, which no later value of a parameter changes."""
-        twin = copy.copy(self)
-        twin._set(radius=self.current_radius)
-        return twin
+        return self._with(radius=self.current_radius)
 
     def aligned(self, labels: Labels | None) -> Self:
         """The same set with the components of X in the order of `labels`."""
         order = _checks.order(f"{self} against those of X", self.labels, labels)
         if order is None:
             return self
-        twin = copy.copy(self)
-        twin._set(nominal=self.nominal.aligned(labels), **self._reordered(order, labels))
-        return twin
+        return self._with(nominal=self.nominal.aligned(labels), **self._reordered(order, labels))
 
     def _reordered(self, order: Array, labels: Labels | None) -> dict[str, Any]:
         """The fields besides `nominal` that follow the order of the components."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -30,9 +29,7 @@ class TwoMoments(Ambiguity):
     at_most = False  # Whether variance may also be lost, as it is to the robust model when it escapes to infinity.
 
     def with_covariance_at_most(self) -> Self:
-        twin = copy.copy(self)
-        twin._set(at_most=True)
-        return twin
+        return self._with(at_most=True)
 
     def _centre(self, mean: Any, cov: Any, shape: str | None = None) -> None:
         moments = mean if isinstance(mean, Moments) else Moments.given(mean, cov)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,24 +11,18 @@ from robustopt.errors import InfiniteRiskError, RobustOptError, UnsupportedError
 from robustopt.measures import ES, Measure
 
 
-def _with(ambiguity: Ambiguity, **fields: Any) -> Ambiguity:
-    twin = copy.copy(ambiguity)
-    twin._set(**fields)
-    return twin
-
-
 def _neighbours(risk: Risk) -> Iterator[tuple[Measure, Ambiguity, Any]]:
     """Similar combinations, the least changed first."""
     measure, ambiguity = risk.measure, risk.ambiguity
     if risk.approach == "best":
         return
     approaches = {"MA1": ["MA2", "WR"], "MA2": ["WR"], "WR": ["MA2"]}[risk.approach]
-    sets = []
+    sets: list[Ambiguity] = []
     if isinstance(ambiguity, TwoMoments) and ambiguity.shape:
-        sets.append(_with(ambiguity, shape=None))
+        sets.append(ambiguity._with(shape=None))
     if isinstance(ambiguity, Wasserstein):
-        sets += [_with(ambiguity, support=None)] * (ambiguity.support is not None)
-        sets.append(_with(ambiguity, p=2.0 if ambiguity.p == 1 else 1.0, support=None))
+        sets += [ambiguity._with(support=None)] * (ambiguity.support is not None)
+        sets.append(ambiguity._with(p=2.0 if ambiguity.p == 1 else 1.0, support=None))
     tails = [tail for branch in measure.branches for tail in branch.curve.breaks if 0 < tail < 1]
     shortfall = ES(round(1 - max(tails), 10) if tails else 0.95)
     if risk.approach != "WR":

@@ -12,7 +12,7 @@ from scipy import special
 
 from robustopt._checks import Array
 from robustopt.distributions.law import Law
-from robustopt.distributions.numerics import OfProbability, slack
+from robustopt.distributions.numerics import OfProbability
 
 
 class Quantiles(Law):
@@ -135,9 +135,9 @@ class Continuous(Law):
 
     def _left_of_gaps(self, found: Array, tail: Array, body: Array) -> Array:
         """Where the cdf is flat, SciPy's inverse is any point of the flat stretch."""
-        above, below = self.tails(found - 1e-7 * (self._isf(0.25) - self._ppf(0.25)))
-        flat = np.where(tail < 0.5, above <= tail + slack(tail), below >= body - slack(body))
-        if (flat := np.asarray(flat & (np.minimum(tail, body) > 1e-8))).any():
+        just_left = found - 1e-7 * (self._isf(0.25) - self._ppf(0.25))
+        flat = np.asarray(self._reaches(just_left, tail, body) & (np.minimum(tail, body) > 1e-8))
+        if flat.any():
             found[flat] = super().quantile(tail[flat], body[flat])
         return found
 

@@ -30,13 +30,13 @@ class Law:
 
     def quantile(self, tail: Array, body: Array) -> Array:
         """The left quantile at level `body`, where tail = 1 − body."""
-
-        def reached(x: Array) -> Array:
-            above, below = self.tails(x)
-            return np.where(tail < 0.5, above <= tail + slack(tail), (below >= body - slack(body)) & (below > 0))
-
-        found = smallest(reached, np.shape(tail))
+        found = smallest(lambda x: self._reaches(x, tail, body), np.shape(tail))
         return np.where(np.abs(found) < 1e150, found, np.copysign(np.inf, found))
+
+    def _reaches(self, x: Array, tail: Array, body: Array) -> Array:
+        """Whether P(loss ≤ x) is at least `body`, judged on the side where the probability has its digits."""
+        above, below = self.tails(x)
+        return np.where(tail < 0.5, above <= tail + slack(tail), (below >= body - slack(body)) & (below > 0))
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         """P(loss > x) and P(loss ≤ x)."""

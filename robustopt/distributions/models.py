@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import cached_property
 from typing import Any, Self
@@ -60,12 +59,6 @@ class Model(Frozen):
 
     def _reordered(self, order: Array, labels: Labels) -> Self:
         raise NotImplementedError
-
-    def _with(self, **fields: Any) -> Self:
-        twin = copy.copy(self)
-        twin.__dict__.pop("spread", None)
-        twin._set(**fields)
-        return twin
 
 
 class Empirical(Model):
