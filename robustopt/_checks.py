@@ -6,9 +6,11 @@ import copy
 import datetime
 import difflib
 import importlib
+import importlib.util
 import math
 import numbers
 import re
+import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
@@ -22,6 +24,14 @@ from robustopt.errors import ModelError, UnsupportedError
 
 Array = NDArray[Any]
 Labels = tuple[Hashable, ...]
+
+# The extras of pyproject.toml that a message may advise.
+EXTRAS = {
+    "files": ("openpyxl>=3.1", "pyarrow>=16", "xlrd>=2.0"),
+    "plot": ("matplotlib>=3.9",),
+    "scip": ("pyscipopt>=5.1.1",),
+    "sklearn": ("scikit-learn>=1.6",),
+}
 
 
 def number(
@@ -78,16 +88,23 @@ def counted(number: int, noun: str) -> str:
 
 
 def installation(extra: str) -> str:
-    """The command that installs an extra."""
-    return f"pip install 'robustopt[{extra}]'"
+    """The command that adds an extra to the running interpreter's environment.
+
+    It names the extra's packages, because robustopt itself may have come from a clone or a file, and be in no index.
+    """
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    packages = " ".join(f'"{package}"' for package in EXTRAS[extra])
+    if importlib.util.find_spec("pip") is None:  # As in the environments that uv makes.
+        return f"uv pip install --python {python} {packages}"
+    return f"{python} -m pip install {packages}"
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say which extra installs it."""
+    """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise UnsupportedError(f"{purpose} needs {module}: pip install 'robustopt[{extra}]'.") from error
+        raise UnsupportedError(f"{purpose} needs {module}. To install it, run: {installation(extra)}") from error
 
 
 def is_pandas(value: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Pictures of models, measures and decisions. They need matplotlib: `pip install 'robustopt[plot]'`.
+"""Pictures of models, measures and decisions. They need matplotlib: `pip install matplotlib`.
 
 Each function returns a matplotlib figure, which Jupyter displays and `save` writes to a file. Pass `ax` to draw on
 axes of your own: a pair of them where the picture has two panels.

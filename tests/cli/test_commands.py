@@ -263,5 +263,5 @@ def test_the_core_install_is_enough(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(ro.__file__).parents[1]))
     done = subprocess.run([sys.executable, "-c", CORE_INSTALL], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "robustopt[plot]" in done.stderr
+    assert '"matplotlib>=' in done.stderr
     assert len(json.loads(done.stdout)["cross_validation"]) == 10

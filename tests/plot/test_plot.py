@@ -153,5 +153,5 @@ def test_pyplot_is_never_loaded(tmp_path):
 
 def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(ro.UnsupportedError, match=r"robustopt\[plot\]"):
+    with pytest.raises(ro.UnsupportedError, match=r'install .*"matplotlib>='):
         plot.decision([1.0])
