@@ -1,5 +1,7 @@
 """Whether a distribution lies in a set, from each set's definition."""
 
+from functools import singledispatch
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
@@ -28,62 +30,92 @@ def transport_cost(ball, model):
     return model.weights @ nearest + plan.fun
 
 
+@singledispatch
 def holds(ambiguity, model):
+    """A model that stands in the place of a set leaves the adversary no choice."""
+    assert not hasattr(ambiguity, "nominal"), f"{type(ambiguity).__name__} needs a definition here."
+    return True
+
+
+@holds.register
+def _(ambiguity: ro.Wasserstein, model):
+    if not isinstance(model, ro.Empirical):
+        # The sampler moves the centre's own draws, so one seed gives a coupling.
+        moves = np.linalg.norm(model.rvs(20_000, 0) - ambiguity.center.rvs(20_000, 0), ambiguity.norm, axis=1)
+        return np.median(moves) <= 2 * ambiguity.radius * (1 + SLACK)
+    lower, upper = ambiguity.support or (-np.inf, np.inf)
+    inside = (rows_of(model) >= lower).all() and (rows_of(model) <= upper).all()
+    return inside and transport_cost(ambiguity, model) <= (0 if np.isinf(ambiguity.p) else 1) + 10 * SLACK
+
+
+@holds.register
+def _(ambiguity: ro.MeanCovariance | ro.Gelbrich, model):
+    root = ambiguity.metric_root
+    metric = None if root is None else np.linalg.inv(root @ root.T)
+    distance = ro.gelbrich_distance(model, ambiguity.nominal, metric)
+    return distance <= ambiguity.radius * (1 + SLACK) + 30 * SLACK * ambiguity.spread.max()
+
+
+@holds.register
+def _(ambiguity: ro.DelageYe, model):
+    inverse = np.linalg.pinv(ambiguity.moments.factor)
+    z = (rows_of(model) - ambiguity.moments.mean) @ inverse.T
+    first, second = model.weights @ z, (z.T * model.weights) @ z
+    return first @ first <= ambiguity.gamma1 + SLACK and np.linalg.eigvalsh(second)[-1] <= ambiguity.gamma2 + SLACK
+
+
+@holds.register
+def _(ambiguity: ro.CentralMoment, model):
+    z = (model.atoms - ambiguity.mean) / ambiguity.radius
+    return abs(model.weights @ z) <= SLACK and model.weights @ np.abs(z) ** ambiguity.p <= 1 + SLACK
+
+
+@holds.register
+def _(ambiguity: ro.RawMoments, model):
+    z = (model.atoms - ambiguity.mean) / ambiguity.deviation
+    return np.allclose([model.weights @ z**k for k in range(5)], ambiguity.standardized, atol=10 * SLACK)
+
+
+@holds.register
+def _(ambiguity: ro.Marginals, model):
     discrete = isinstance(model, ro.Empirical)
-    if isinstance(ambiguity, ro.Wasserstein):
-        if not discrete:
-            # The sampler moves the centre's own draws, so one seed gives a coupling.
-            moves = np.linalg.norm(model.rvs(20_000, 0) - ambiguity.center.rvs(20_000, 0), ambiguity.norm, axis=1)
-            return np.median(moves) <= 2 * ambiguity.radius * (1 + SLACK)
-        lower, upper = ambiguity.support or (-np.inf, np.inf)
-        inside = (rows_of(model) >= lower).all() and (rows_of(model) <= upper).all()
-        return inside and transport_cost(ambiguity, model) <= (0 if np.isinf(ambiguity.p) else 1) + 10 * SLACK
-    if isinstance(ambiguity, ro.MeanCovariance | ro.Gelbrich):
-        root = ambiguity.metric_root
-        metric = None if root is None else np.linalg.inv(root @ root.T)
-        distance = ro.gelbrich_distance(model, ambiguity.nominal, metric)
-        return distance <= ambiguity.radius * (1 + SLACK) + 30 * SLACK * ambiguity.spread.max()
-    if isinstance(ambiguity, ro.DelageYe):
-        inverse = np.linalg.pinv(ambiguity.moments.factor)
-        z = (rows_of(model) - ambiguity.moments.mean) @ inverse.T
-        first, second = model.weights @ z, (z.T * model.weights) @ z
-        return first @ first <= ambiguity.gamma1 + SLACK and np.linalg.eigvalsh(second)[-1] <= ambiguity.gamma2 + SLACK
-    if isinstance(ambiguity, ro.CentralMoment):
-        z = (model.atoms - ambiguity.mean) / ambiguity.radius
-        return abs(model.weights @ z) <= SLACK and model.weights @ np.abs(z) ** ambiguity.p <= 1 + SLACK
-    if isinstance(ambiguity, ro.RawMoments):
-        z = (model.atoms - ambiguity.mean) / ambiguity.deviation
-        return np.allclose([model.weights @ z**k for k in range(5)], ambiguity.standardized, atol=10 * SLACK)
-    if isinstance(ambiguity, ro.Marginals):
-        draws = rows_of(model) if discrete else model.rvs(4000, 0)
-        laws = [ro.Empirical(column, model.weights if discrete else None) for column in draws.T]
-        distances = [
-            ro.wasserstein_distance(a, b, 1) / (b.std() or 1) for a, b in zip(laws, ambiguity.nominal.laws, strict=True)
-        ]
-        return max(distances) <= (SLACK if discrete else 0.1)
-    if isinstance(ambiguity, ro.FiniteSet | ro.Polytope):
-        if not discrete:
-            return any(getattr(member, "law", None) is model.law for member in ambiguity.models)
-        if any(
-            np.array_equal(member.weights, model.weights) and member.rows is model.rows for member in ambiguity.samples
-        ):
-            return True
-        parts = np.split(model.weights, np.cumsum([len(member.weights) for member in ambiguity.models])[:-1])
-        mixed = all(
-            np.allclose(part, part.sum() * member.weights) for part, member in zip(parts, ambiguity.models, strict=True)
-        )
-        return mixed and isinstance(ambiguity, ro.Polytope)
-    if not hasattr(ambiguity, "nominal"):
+    draws = rows_of(model) if discrete else model.rvs(4000, 0)
+    laws = [ro.Empirical(column, model.weights if discrete else None) for column in draws.T]
+    distances = [
+        ro.wasserstein_distance(a, b, 1) / (b.std() or 1) for a, b in zip(laws, ambiguity.nominal.laws, strict=True)
+    ]
+    return max(distances) <= (SLACK if discrete else 0.1)
+
+
+@holds.register
+def _(ambiguity: ro.FiniteSet | ro.Polytope, model):
+    if not isinstance(model, ro.Empirical):
+        return any(getattr(member, "law", None) is model.law for member in ambiguity.models)
+    if any(np.array_equal(member.weights, model.weights) and member.rows is model.rows for member in ambiguity.samples):
         return True
+    parts = np.split(model.weights, np.cumsum([len(member.weights) for member in ambiguity.models])[:-1])
+    mixed = all(
+        np.allclose(part, part.sum() * member.weights) for part, member in zip(parts, ambiguity.models, strict=True)
+    )
+    return mixed and isinstance(ambiguity, ro.Polytope)
+
+
+@holds.register
+def _(ambiguity: ro.Box, model):
+    return (model.weights >= ambiguity.lower - 1e-12).all() and (model.weights <= ambiguity.upper + 1e-12).all()
+
+
+@holds.register
+def _(ambiguity: ro.Ellipsoid, model):
+    shift = model.weights - ambiguity.nominal.weights
+    scale = np.diag(ambiguity.scale) if ambiguity.scale.ndim == 1 else ambiguity.scale
+    step = np.linalg.lstsq(scale, shift)[0]
+    return np.allclose(scale @ step, shift, atol=SLACK) and np.linalg.norm(step) <= ambiguity.radius * (1 + SLACK)
+
+
+@holds.register
+def _(ambiguity: ro.ChiSquare | ro.KullbackLeibler | ro.TotalVariation, model):
     p, centre = model.weights, ambiguity.nominal.weights
-    if isinstance(ambiguity, ro.Box):
-        return (p >= ambiguity.lower - 1e-12).all() and (p <= ambiguity.upper + 1e-12).all()
-    if isinstance(ambiguity, ro.Ellipsoid):
-        scale = np.diag(ambiguity.scale) if ambiguity.scale.ndim == 1 else ambiguity.scale
-        step = np.linalg.lstsq(scale, p - centre)[0]
-        return np.allclose(scale @ step, p - centre, atol=SLACK) and np.linalg.norm(step) <= ambiguity.radius * (
-            1 + SLACK
-        )
     divergence = {
         ro.ChiSquare: ((p - centre) ** 2 / centre).sum(),
         ro.KullbackLeibler: rel_entr(p, centre).sum(),
