@@ -18,6 +18,7 @@ nav:
       - Formulations: formulations.md
       - Performance: performance.md
       - The papers' results: papers.md
+      - Adding a set: extending.md
       - Architecture: architecture.md
       - API reference: api.md
 

@@ -65,14 +65,14 @@ from robustopt.solving import Result
 from robustopt.terms import Term, aggregated, best_case, robust_model, worst_case
 
 if TYPE_CHECKING:
-    from robustopt import basel, datasets, estimators, plot
+    from robustopt import basel, datasets, estimators, extend, plot
     from robustopt.applications import backtest, confidence_radius, cross_validate_radius, frontier, sweep_radius
     from robustopt.data import DataWarning, read_returns, read_table
 
 __version__ = "0.1.0"
 
-# These load pandas, scikit-learn or matplotlib, so they are imported on first use.
-_LAZY_MODULES = ("basel", "datasets", "estimators", "plot")
+# Most of these load pandas, scikit-learn or matplotlib, so they are imported on first use.
+_LAZY_MODULES = ("basel", "datasets", "estimators", "extend", "plot")
 _LAZY_NAMES = {
     **dict.fromkeys(("DataWarning", "read_returns", "read_table"), "data"),
     **dict.fromkeys(
@@ -144,6 +144,7 @@ __all__ = [
     "datasets",
     "dominates",
     "estimators",
+    "extend",
     "frontier",
     "gelbrich_distance",
     "plot",

@@ -16,8 +16,6 @@ ROOT = Path(__file__).parents[1]
 README, DOCS = ROOT / "README.md", ROOT / "docs"
 PAGES = [README, *sorted(DOCS.rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-# This page registers a set with the evaluator, which cannot be undone, so it gets a process of its own.
-EXTENDING = DOCS / "architecture.md"
 
 
 def read(page):
@@ -66,16 +64,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::robustopt.DataWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p not in (README, EXTENDING)], ids=name)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p != README], ids=name)
 def test_the_examples_run(page):
     run(page)
-
-
-def test_the_example_of_adding_a_set_runs():
-    code = "\n".join(example.lstrip("\n") for _, example in examples(EXTENDING))
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "contaminated scenarios" in done.stdout
 
 
 def test_the_readme_shows_its_real_output(capsys):

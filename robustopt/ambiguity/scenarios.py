@@ -78,7 +78,10 @@ class Polytope(Members):
 
 
 class Reweighted(Ambiguity):
-    """A convex set of probabilities p on fixed scenarios, around their own probabilities p⁰."""
+    """A convex set of probabilities p on fixed scenarios, around their own probabilities p⁰.
+
+    `nominal.rows` are the scenarios and `nominal.weights` is p⁰. The set holds p⁰, and at radius 0 nothing else.
+    """
 
     nominal: Empirical
     has_dominant = False  # Whether, for any loss, one member is the worst at every level.

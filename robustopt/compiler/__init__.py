@@ -1,9 +1,9 @@
 """From risk terms to one conic program, by a table of rules."""
 
 from robustopt.compiler.builder import Deferral, always, never
+from robustopt.compiler.case import Case
 from robustopt.compiler.program import FORMS, Program, compile_program
 from robustopt.compiler.risk import Risk, risks_in, variables_in
-from robustopt.compiler.rule import Case
 
 __all__ = [
     "FORMS",

@@ -1,11 +1,12 @@
-"""The program under construction, and the dispatch over the table of rules."""
+"""The program under construction."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,8 +17,9 @@ import numpy as np
 
 from robustopt._cones import row_norms
 from robustopt.ambiguity import Ambiguity
+from robustopt.compiler.case import Case
 from robustopt.compiler.region import Region
-from robustopt.compiler.rule import Case, Rule, Step
+from robustopt.compiler.step import Description, Step
 from robustopt.errors import UnsupportedError
 from robustopt.evaluation import simplest
 from robustopt.evaluation.oracles import Oracle
@@ -70,7 +72,7 @@ def memory() -> float:
 
 
 class Builder:
-    """Collects what the rules emit.
+    """Collects what the rules emit. `dispatch` picks the rule for a case, and runs it.
 
     Attributes:
         defers: Asked about each risk that could be left to an iterative method.
@@ -79,9 +81,9 @@ class Builder:
         guards: Facts about parameters that the program relies on, with their values when it was built.
     """
 
-    def __init__(self, table: Sequence[Rule], form: str, defers: Deferral, region: Region):
+    def __init__(self, dispatch: Callable[[Case, Builder], cp.Expression], form: str, defers: Deferral, region: Region):
         self.form: str = form
-        self.table, self.defers, self.region = table, defers, region
+        self._dispatch, self.defers, self.region = dispatch, defers, region
         self.constraints: list[cp.Constraint] = []
         self.deferred: list[Deferred] = []
         self.guards: list[tuple[Callable[[], object], object]] = []
@@ -98,31 +100,18 @@ class Builder:
         if symbolic(ambiguity.radius):
             self.guard(lambda: ambiguity.current_radius == 0)
         case = case.but(ambiguity=simplest(case.ambiguity))
-        return self.apply(self._select(case), case)
+        return self._dispatch(case, self)
 
-    def apply(self, rule: Rule, case: Case) -> cp.Expression:
-        """Run one rule, and record it."""
+    @contextmanager
+    def step(self, rule: Description, case: Case) -> Iterator[None]:
+        """Record what is added inside the block as the work of one rule."""
         step = Step(rule, case)
         (self._open[-1].children if self._open else self.steps).append(step)
         self._open.append(step)
         try:
-            return cp.Expression.cast_to_const(rule.emit(case, self))
+            yield
         finally:
             self._open.pop()
-
-    def _select(self, case: Case) -> Rule:
-        candidates = [rule for rule in self.table if rule.fits(case)]
-        for rule in candidates:
-            if all(need.holds(case, self) for need in rule.needs):
-                return rule
-        misses = [(rule, [need for need in rule.needs if not need.holds(case, self)]) for rule in candidates]
-        misses = [(rule, unmet) for rule, unmet in misses if all(need.text for need in unmet)]
-        if not misses:
-            raise Refused("no rule takes this set with this measure and approach")
-        # A rule for another kind of measure is no near miss; among equals the more general rule comes last.
-        rule, unmet = min(misses[::-1], key=lambda miss: sum(3 if need.about == "measure" else 2 for need in miss[1]))
-        reason = f"the nearest rule ({rule.name}) needs {' and '.join(need.text for need in unmet)}"
-        raise Refused(f"{reason}, and {case.loss.obstacle}" if any(need.about == "loss" for need in unmet) else reason)
 
     def variable(self, name: str, shape: Any = (), **attributes: Any) -> cp.Variable:
         self._names[name] += 1

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from robustopt.ambiguity import Members
+from robustopt.ambiguity import Gelbrich, MeanCovariance, Members
 from robustopt.compiler.rule import Need
 from robustopt.distributions import Empirical
 from robustopt.losses import Structure
 from robustopt.measures import Branch, Expectile
+
+GELBRICH_BALLS = (MeanCovariance, Gelbrich)  # The first is the ball of radius 0.
 
 
 def measure(text: str, test: Callable[[Branch], object]) -> Need:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -14,11 +14,13 @@ import numpy as np
 from robustopt import _cvxpy
 from robustopt._checks import Array
 from robustopt.compiler.builder import Builder, Deferral, Deferred, Refused, TooLarge, always, never
+from robustopt.compiler.case import Case
+from robustopt.compiler.dispatch import dispatch
 from robustopt.compiler.refusal import refusal
 from robustopt.compiler.region import Region
 from robustopt.compiler.risk import Risk, risks_in, variables_in
-from robustopt.compiler.rule import Case, Step
 from robustopt.compiler.rules import TABLE
+from robustopt.compiler.step import Step
 from robustopt.errors import UnsupportedError
 from robustopt.losses.algebra import dense, nodes
 from robustopt.losses.convexity import NotConvex, explained
@@ -94,6 +96,11 @@ class Program:
         return sum(v.size for v in self.problem.variables()), sum(c.size for c in self.problem.constraints)
 
 
+def builder_for(form: str, defers: Deferral, region: Region) -> Builder:
+    """An empty program that is built by the table of rules."""
+    return Builder(partial(dispatch, TABLE), form, defers, region)
+
+
 def _compile_risk(risk: Risk, builder: Builder, knots: Array) -> cp.Expression:
     if risk.approach == "best":
         raise Refused("a best case is concave or worse in the decisions, so it is evaluated only, with .value")
@@ -117,7 +124,7 @@ def compile_program(
     `defers` picks the risks to leave to an iterative method. `knots` refine discretized measures, by term id.
     """
     region = Region([constraint for constraint in constraints if not risks_in(constraint)])
-    builder, parts = Builder(TABLE, form, defers, region), []
+    builder, parts = builder_for(form, defers, region), []
     for risk in risks_in(objective, *constraints):
         try:
             expression = _compile_risk(risk, builder, (knots or {}).get(risk.id, np.empty(0)))
@@ -132,7 +139,7 @@ def compile_program(
                 risk,
                 "optimize",
                 error,
-                lambda other: _compile_risk(other, Builder(TABLE, "reduced", always, region), np.empty(0)),
+                lambda other: _compile_risk(other, builder_for("reduced", always, region), np.empty(0)),
             ) from None
         parts.append(Part(risk, expression, builder.steps[-1]))
     return Program(objective, constraints, parts, builder)

@@ -17,7 +17,10 @@ from robustopt.errors import UnsupportedError
 @singledispatch
 def maximizers(ambiguity: Reweighted, payoffs: Array) -> Array:
     """For each row of `payoffs`, the probabilities in the set with the largest expected payoff."""
-    raise UnsupportedError(f"no evaluation is registered for {type(ambiguity).__name__}")
+    own = getattr(ambiguity, "_maximizers", None)  # From `robustopt.extend`.
+    if own is None:
+        raise UnsupportedError(f"no evaluation is registered for {type(ambiguity).__name__} (see robustopt.extend)")
+    return own(payoffs)
 
 
 def _fill(room: Array, amount: float | Array, order: Array) -> Array:

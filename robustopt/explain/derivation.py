@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from robustopt.compiler.rule import Math, Step
+from robustopt.compiler.step import Math, Step
 from robustopt.explain.templates import fitted
 from robustopt.explain.typeset import letters, renamed
 

@@ -92,7 +92,7 @@ def _steps(node: Node, formulation: Formulation, numbers: Iterator[int], place: 
         facts[name].append(value)
     details = {
         "Source": rule.source,
-        "Conditions met": "; ".join(need.text for need in rule.needs if need.text),
+        "Conditions met": "; ".join(rule.conditions),
         "Found": ", ".join(f"{name} = {_span(values)}" for name, values in facts.items()),
         "Adds": _added(node),
     }

@@ -13,10 +13,11 @@ from robustopt import ambiguity as sets
 from robustopt import measures
 from robustopt.ambiguity import Ambiguity, Single
 from robustopt.compiler import needs
-from robustopt.compiler.builder import Builder, never
-from robustopt.compiler.program import Part, Program, _compile_risk
+from robustopt.compiler.builder import never
+from robustopt.compiler.program import Part, Program, _compile_risk, builder_for
 from robustopt.compiler.region import Region
 from robustopt.compiler.risk import Risk
+from robustopt.compiler.rule import Rank, Rule
 from robustopt.compiler.rules import TABLE
 from robustopt.distributions import Empirical, Normal
 from robustopt.errors import InfiniteRiskError, ModelError, UnsupportedError
@@ -48,12 +49,18 @@ of three or more affine pieces is an SDP. `CentralMoment` and `RawMoments` descr
 _RULES = """
 ## The rules
 
-The first rule that fits a case is used, and may call others. Approach E is the largest expectation of a convex payoff,
+One rule compiles a case, and may call others. Approach E is the largest expectation of a convex payoff,
 to which the rules for measures reduce a risk. Beside its conditions, a rule takes only the kind of case that its name
 says. `problem.explain()` shows the rules that ran for your problem.
 
-| Rule, and why it holds | Sets | Approaches | Conditions | Source |
-|---|---|---|---|---|"""
+Where several rules apply, one of the earliest rank below is used. Within a rank, the winner names the rules that it
+goes before.
+
+| Rank | Why such a rule goes before the later ones |
+|---|---|"""
+_RULE_COLUMNS = """
+| Rule, and why it holds | Sets | Approaches | Conditions | Rank | Source |
+|---|---|---|---|---|---|"""
 _KINDS = {
     "Ambiguity": "any",
     "Single": "one model",
@@ -114,7 +121,7 @@ def _losses(size: int) -> dict[str, Loss]:
 
 def outcome(risk: Risk, evaluate: bool = True) -> str:
     """The class of the program that minimizes a risk, or else what the evaluator makes of it."""
-    builder = Builder(TABLE, "reduced", never, Region([]))
+    builder = builder_for("reduced", never, Region([]))
     try:
         # Not `compile_program`, which on a refusal goes on to search for the nearest case that works.
         expression = _compile_risk(risk, builder, np.empty(0))
@@ -159,16 +166,26 @@ def _tables(evaluated: Collection[str]) -> Iterator[str]:
                 yield f"\nNo for every measure: {'; '.join(refused)}."
 
 
+def _precedence(rule: Rule) -> str:
+    """Its rank, and the rules of that rank that it goes before."""
+    sentences = [f"{rule.rank.name.capitalize()}."]
+    for reason in dict.fromkeys(rule.over.values()):
+        names = ", ".join(f"*{name}*" for name in rule.over if rule.over[name] == reason)
+        sentences.append(f"Before {names}. {reason}")
+    return " ".join(sentences)
+
+
 def _rules() -> Iterator[str]:
     yield _RULES
-    for rule in TABLE:
-        if not rule.source:  # It only refuses.
+    yield from (_row([rank.name.capitalize(), rank.value]) for rank in Rank)
+    yield _RULE_COLUMNS
+    for rule in sorted(TABLE, key=lambda rule: list(Rank).index(rule.rank)):
+        if rule.rank is Rank.REFUSAL:
             continue
         kinds = ", ".join(_KINDS.get(kind.__name__, f"`{kind.__name__}`") for kind in rule.sets)
-        conditions = [need.text for need in rule.needs if need.text]
-        conditions += ['`form="textbook"`'] * (needs.TEXTBOOK in rule.needs)
+        conditions = [*rule.conditions, *['`form="textbook"`'] * (needs.TEXTBOOK in rule.needs)]
         step = f"**{rule.name[0].upper()}{rule.name[1:]}.** {rule.reason}"
-        yield _row([step, kinds, ", ".join(rule.approaches), "; ".join(conditions), rule.source])
+        yield _row([step, kinds, ", ".join(rule.approaches), "; ".join(conditions), _precedence(rule), rule.source])
 
 
 def page(evaluated: Collection[str] = _APPROACHES) -> str:

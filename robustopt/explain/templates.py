@@ -20,7 +20,8 @@ from dataclasses import replace
 import numpy as np
 
 from robustopt.ambiguity import Box, ChiSquare, DelageYe, TotalVariation
-from robustopt.compiler.rule import Case, Math, Step
+from robustopt.compiler.case import Case
+from robustopt.compiler.step import Math, Step
 from robustopt.losses.algebra import is_zero
 from robustopt.measures import Semideviation, split_moments
 

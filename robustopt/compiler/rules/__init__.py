@@ -1,4 +1,4 @@
-"""The table of rules. Order matters: the first rule that fits a case and has its needs met is used."""
+"""The table of rules. Their order means nothing: each rule states its own precedence, by `rank` and `over`."""
 
 from robustopt.compiler.rules import (
     aggregated_moments,
@@ -29,14 +29,13 @@ TABLE = (
     *wasserstein.RULES,
     *deferred.RULES,
     *quantiles.RULES,
-    *fixed.FIRST,
     *measures.RULES,
     *samples.RULES,
     *sample_measures.RULES,
     *transport.RULES,
     *few_pieces.RULES,
     *majorants.RULES,
-    *fixed.LAST,
+    *fixed.RULES,
 )
 
 __all__ = ["TABLE"]

@@ -10,8 +10,11 @@ import numpy as np
 from robustopt.ambiguity import DelageYe, Gelbrich, TwoMoments
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import MAO, OURS, Case, Math, Need, rule
-from robustopt.compiler.rules.exposure import MEAN, MOMENTS, RADIUS, TOTAL, VARIANCE, coefficient, exposure, squared
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, OURS, Need, Rank, rule
+from robustopt.compiler.rules.exposure import coefficient, exposure, squared
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MEAN, MOMENTS, TOTAL, VARIANCE
+from robustopt.compiler.step import Math
 from robustopt.distributions import Law
 from robustopt.distributions.extremal import delage_ye_bound, deviation_bound, gelbrich_bound, pareto
 from robustopt.errors import InfiniteRiskError
@@ -54,12 +57,14 @@ def _radius_law(case: Case) -> Law | None:
         lambda case, builder: not case.ambiguity.current_radius or (not case.branch.extras and _radius_law(case)),
         "measure",
     ),
+    rank=Rank.SPECIAL,
+    over={"tangent planes in the deviation and the reach": "One plane is exact, so nothing has to be refined."},
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2 {VARIANCE[0]} <<radius: + \lambda@ r \|v\|_*>>",
         legend=(
             *MOMENTS,
             TOTAL,
-            RADIUS,
+            GELBRICH_RADIUS,
             VARIANCE[1],
             r"\kappa@: the measure of the standardized robust model",
             r"<<radius: \lambda@: the measure of what a unit of radius adds to the robust model>>",
@@ -92,6 +97,7 @@ def aggregated_moments(case: Case, builder: Builder) -> cp.Expression:
     Need("", lambda case, builder: case.approach == "MA2" or case.ambiguity.shape != "gaussian"),
     needs.AFFINE,
     needs.measure("a coherent measure", lambda b: b.is_convex and b.is_monotone and b.is_homogeneous),
+    rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + h@",
         (r"\kappa@_t \| L^\top v \|_2 + \lambda@_t r \|v\|_* \le h@ | t",),
@@ -99,7 +105,7 @@ def aggregated_moments(case: Case, builder: Builder) -> cp.Expression:
         legend=(
             *MOMENTS,
             TOTAL,
-            RADIUS,
+            GELBRICH_RADIUS,
             r"\kappa@_t, \lambda@_t: the slopes of the risk at the $t$-th ratio of reach to deviation",
         ),
     ),

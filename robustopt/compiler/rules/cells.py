@@ -9,8 +9,10 @@ import numpy as np
 
 from robustopt._cones import geometric_mean, row_norms
 from robustopt.compiler.builder import Builder, require_affine
-from robustopt.compiler.rule import Case, Math
-from robustopt.compiler.rules.exposure import MOMENTS, supporting_pieces
+from robustopt.compiler.case import Case
+from robustopt.compiler.rules.exposure import supporting_pieces
+from robustopt.compiler.rules.legend import MOMENTS
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, shaped, times
 
 MOMENT_LEGEND = (

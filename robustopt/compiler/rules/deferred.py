@@ -8,9 +8,12 @@ import numpy as np
 from robustopt.ambiguity import Members, Reweighted, Single, Wasserstein
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Deferred
-from robustopt.compiler.rule import OURS, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import OURS, Need, Rank, rule
+from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
 from robustopt.compiler.rules.measures import origin_of
 from robustopt.compiler.rules.transport import blocks_and_price, gains
+from robustopt.compiler.step import Math
 from robustopt.evaluation.oracles import Oracle, ScenarioOracle, TransportOracle
 from robustopt.losses.algebra import affine, dot, plus, shaped, symbolic, times
 from robustopt.measures import Expectile
@@ -62,7 +65,15 @@ def _defers_scenarios(case: Case, builder: Builder) -> bool:
     return builder.defers(case, inputs)
 
 
-@rule("cutting planes", OURS, (Single, Members, Reweighted), "WR MA2", Need("", _defers_scenarios), math=_CUTS)
+@rule(
+    "cutting planes",
+    OURS,
+    (Single, Members, Reweighted),
+    "WR MA2",
+    Need("", _defers_scenarios),
+    rank=Rank.ITERATIVE,
+    math=_CUTS,
+)
 def scenarios(case: Case, builder: Builder) -> cp.Expression:
     """The risk is the largest weighted sum of the scenario losses. One sort finds the worst weights for a decision;
     those found so far bound the risk from below, and the method stops when that bound meets the evaluated risk."""
@@ -89,6 +100,7 @@ def _defers_transport(case: Case, builder: Builder) -> bool:
     (Wasserstein, Single),
     "E",
     Need("", _defers_transport),
+    rank=Rank.ITERATIVE,
     math=Math(
         r"<<no p=inf: \lambda@ / p +>> t@",
         (
@@ -103,7 +115,7 @@ def _defers_transport(case: Case, builder: Builder) -> bool:
             r"<<blocks: b_0, m: the loss is $b_0$ plus, for each component $m$, the largest of its pieces>>",
             r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
             r"\xi_i, \pi_i: scenario $i$ and its probability",
-            r"r, \|\cdot\|_*: the radius, and the dual of the ball's norm",
+            WASSERSTEIN_RADIUS,
             r"<<no p=inf: p, q: the ball's order, and $1/p + 1/q = 1$>>",
         ),
     ),

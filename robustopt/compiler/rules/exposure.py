@@ -15,7 +15,7 @@ from robustopt.ambiguity import (
     Single,
 )
 from robustopt.compiler.builder import Builder, Refused, require_affine
-from robustopt.compiler.rule import Case
+from robustopt.compiler.case import Case
 from robustopt.distributions.continuous import Standard
 from robustopt.distributions.extremal import (
     deviation_bound,
@@ -24,15 +24,6 @@ from robustopt.errors import InfiniteRiskError
 from robustopt.evaluation.extremes import single_tail
 from robustopt.losses.algebra import Value, dot, pick, symbolic
 from robustopt.measures import Branch, Curve, Extra
-
-MOMENTS = (
-    r"b, v: the loss is $b(a) + v(a)^\top X$",
-    r"\mu!, L!: the mean of $X$, and a factor of its covariance $L L^\top$",
-)
-MEAN = r"<<total: g@_1 (b + v^\top \mu!) // b + v^\top \mu!>>"
-TOTAL = "<<total: g@_1: the distortion at 1>>"
-RADIUS = r"<<radius: r, \|\cdot\|_*: the radius, and the <<metric: dual of its metric // Euclidean norm>> >>"
-VARIANCE = r"<<variance: + \eta@ \| {L!}^\top v \|_2^2>>", r"<<variance: \eta@: the weight of the variance>>"
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,15 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from robustopt.ambiguity import Gelbrich, MeanCovariance
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import NGUYEN, OURS, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules.cells import AFFINE_CELLS, HEIGHT, MOMENT_LEGEND, SLOPE, cells_of, heights_of
 from robustopt.compiler.rules.majorants import bordered
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot
 
-_BALLS = (MeanCovariance, Gelbrich)
 _SOURCE = f"{OURS}; it has the value of {NGUYEN}, Corollary 6"
 _ROWS = (rf"y@_{{jk}} \ge {HEIGHT}, \ u@_{{jk}} = \phi@_j L^\top {SLOPE} | j, k", *AFFINE_CELLS.rows)
 _VARIABLES = ("y@_{jk}", "u@_{jk}", *AFFINE_CELLS.variables)
@@ -43,11 +43,12 @@ def _from_first(case: Case, builder: Builder) -> tuple[cp.Expression, Value, Val
 @rule(
     "two affine pieces",
     _SOURCE,
-    _BALLS,
+    needs.GELBRICH_BALLS,
     "E",
     needs.NO_SHAPE,
     needs.PIECEWISE,
     Need("", lambda case, builder: needs.PIECEWISE.holds(case, builder) and _count(case) == 2),
+    rank=Rank.SPECIAL,
     math=Math(
         r"y@_\circ + (\Delta y@ + \| (\Delta y@, \ \Delta u@) \|_2) / 2 <<radius: + \gamma@>>",
         _ROWS,
@@ -65,11 +66,12 @@ def two_pieces(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "few affine pieces",
     _SOURCE,
-    _BALLS,
+    needs.GELBRICH_BALLS,
     "E",
     needs.NO_SHAPE,
     needs.PIECEWISE,
     Need("", lambda case, builder: needs.PIECEWISE.holds(case, builder) and _count(case) > 2),
+    rank=Rank.SPECIAL,
     math=Math(
         r"y@_\circ + \sum_{n} \tau@_n <<radius: + \gamma@>>",
         (

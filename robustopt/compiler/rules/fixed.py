@@ -9,8 +9,11 @@ import numpy as np
 
 from robustopt.ambiguity import Ambiguity, Members, RawMoments, Reweighted, Wasserstein
 from robustopt.compiler.builder import Builder, Refused
-from robustopt.compiler.rule import Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import Need, Rank, rule
 from robustopt.compiler.rules.exposure import two_sided
+from robustopt.compiler.rules.legend import TOTAL
+from robustopt.compiler.step import Math
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation import TOLERANCE, assess
 from robustopt.losses import Loss, Random
@@ -44,6 +47,8 @@ def _along(case: Case, builder: Builder, slope: np.ndarray) -> float:
         "",
         lambda case, builder: not case.loss.variables or (case.loss.is_affine and not symbolic(case.structure.slope)),
     ),
+    rank=Rank.EVALUATED,
+    over={"one random factor": "It takes one evaluation, not two."},
     math=Math(
         r"<<decisions: <<total: g@_1>> b +>> \kappa@",
         legend=(
@@ -69,11 +74,12 @@ def shifted(case: Case, builder: Builder) -> cp.Expression:
     Ambiguity,
     "WR MA2 MA1",
     Need("", lambda case, builder: case.loss.size == 1 and case.loss.is_affine and case.branch.is_homogeneous),
+    rank=Rank.EVALUATED,
     math=Math(
         r"<<total: g@_1>> b + \kappa@_1 (v)_+ + \kappa@_2 (-v)_+",
         legend=(
             "b, v: the loss is $b(a) + v(a) X$",
-            "<<total: g@_1: the distortion at 1>>",
+            TOTAL,
             r"\kappa@_1, \kappa@_2: the risks of $X$ and $-X$",
         ),
     ),
@@ -85,7 +91,13 @@ def stretched(case: Case, builder: Builder) -> cp.Expression:
     return case.branch.total * constant + two_sided(case, builder, slope, rising, falling)
 
 
-@rule("first-order aggregation", "", (Members, Reweighted, Wasserstein), "MA1")
+@rule(
+    "first-order aggregation",
+    "",
+    (Members, Reweighted, Wasserstein),
+    "MA1",
+    rank=Rank.REFUSAL,
+)
 def not_convex(case: Case, builder: Builder) -> cp.Expression:
     """Always refuses."""
     if (
@@ -104,6 +116,7 @@ def not_convex(case: Case, builder: Builder) -> cp.Expression:
     (Ambiguity,),
     "WR MA2",
     Need("", lambda case, builder: not case.branch.is_convex),
+    rank=Rank.REFUSAL,
 )
 def not_convex_measure(case: Case, builder: Builder) -> cp.Expression:
     """Always refuses."""
@@ -114,12 +127,13 @@ def not_convex_measure(case: Case, builder: Builder) -> cp.Expression:
     )
 
 
-FIRST = (
-    replace(
-        stretched,
-        sets=(RawMoments,),
-        approaches=("WR",),
-        needs=(*stretched.needs, Need("", lambda case, builder: case.curve.smooth)),
-    ),
+# Each chord of a smooth spectrum would cost a sum of squares, and two evaluations cost less.
+stretched_on_raw_moments = replace(
+    stretched,
+    sets=(RawMoments,),
+    approaches=("WR",),
+    needs=(*stretched.needs, Need("", lambda case, builder: case.curve.smooth)),
+    rank=Rank.SPECIAL,
 )
-LAST = (shifted, stretched, not_convex, not_convex_measure)
+
+RULES = (shifted, stretched, stretched_on_raw_moments, not_convex, not_convex_measure)

@@ -9,8 +9,10 @@ from robustopt._cones import geometric_mean
 from robustopt.ambiguity import DelageYe, RawMoments, TwoMoments
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import LI, NGUYEN, OURS, Case, Math, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import LI, NGUYEN, OURS, rule
 from robustopt.compiler.rules.cells import AFFINE_CELLS, HEIGHT, MOMENT_LEGEND, SLOPE, cells_of, heights_of
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, plus, shaped, symbolic, times, value_at
 
 
@@ -65,6 +67,7 @@ _COST = (
     "E",
     needs.NO_SHAPE,
     needs.PIECEWISE,
+    over={"quadratic majorant of quadratic pieces": "The best move has a closed form, so the matrices are smaller."},
     math=Math(
         _COST,
         (

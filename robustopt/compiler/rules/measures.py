@@ -17,7 +17,9 @@ from robustopt.ambiguity import (
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Refused
-from robustopt.compiler.rule import MAO, NGUYEN, OURS, PESENTI, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, NGUYEN, OURS, PESENTI, Need, Rank, rule
+from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
 from robustopt.losses.algebra import affine, dot, stack
 from robustopt.losses.loss import Centred
@@ -243,6 +245,7 @@ def envelope(case: Case, builder: Builder) -> cp.Expression:
         lambda b: not b.extras and b.curve.is_concave and not b.curve.is_mixture,
     ),
     ON_SCENARIOS_OR_MONOTONE,
+    rank=Rank.CHORDS,
 )
 def chords(case: Case, builder: Builder) -> cp.Expression:
     """On equally likely scenarios a distortion equals its chords. Elsewhere they bound it from below, and are

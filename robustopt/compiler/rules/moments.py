@@ -12,24 +12,15 @@ from robustopt.ambiguity import (
     DelageYe,
     Gelbrich,
     Marginals,
-    MeanCovariance,
     Single,
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import LI, MAO, NGUYEN, OURS, PESENTI, Case, Math, Need, rule
-from robustopt.compiler.rules.exposure import (
-    MEAN,
-    MOMENTS,
-    RADIUS,
-    TOTAL,
-    VARIANCE,
-    coefficient,
-    exposure,
-    on_disc,
-    two_sided,
-    worst_coefficient,
-)
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import LI, MAO, NGUYEN, OURS, PESENTI, Need, Rank, rule
+from robustopt.compiler.rules.exposure import coefficient, exposure, on_disc, two_sided, worst_coefficient
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MEAN, MOMENTS, TOTAL, VARIANCE
+from robustopt.compiler.step import Math
 from robustopt.distributions import Comonotone, Elliptical
 from robustopt.distributions.extremal import (
     central_moment_bound,
@@ -44,6 +35,7 @@ from robustopt.measures import split_moments
     "WR",
     Need("", lambda case, builder: isinstance(case.ambiguity.nominal, Elliptical)),
     needs.AFFINE,
+    rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + \kappa@ \| {{L!}}^\top v \|_2 {VARIANCE[0]}",
         legend=(*MOMENTS, TOTAL, VARIANCE[1], r"\kappa@: the measure of the standardized law"),
@@ -62,6 +54,8 @@ def elliptical(case: Case, builder: Builder) -> cp.Expression:
     "WR",
     Need("", lambda case, builder: split_moments(case.branch)[2] and case.ambiguity.current_radius),
     needs.AFFINE,
+    rank=Rank.SPECIAL,
+    over={"worst case from two moments": "The program is the same, and this is its statement for a variance."},
     math=Math(
         rf"{MEAN} + \gamma@ + <<total: (g@_1)^2>> y@ / 4 + z@",
         (
@@ -70,7 +64,7 @@ def elliptical(case: Case, builder: Builder) -> cp.Expression:
             r"0 \le y@ \le 1 / \eta@, \ \gamma@, z@ \ge 0 | ",
         ),
         (r"\gamma@", "y@", "z@"),
-        legend=(*MOMENTS, TOTAL, RADIUS, VARIANCE[1]),
+        legend=(*MOMENTS, TOTAL, GELBRICH_RADIUS, VARIANCE[1]),
     ),
 )
 def mean_variance(case: Case, builder: Builder) -> cp.Expression:
@@ -81,13 +75,15 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "worst case from two moments",
     f"{LI}, Theorems 2 and 3; {PESENTI}, Theorem 5; {NGUYEN}, Theorem 5 and Propositions 7 to 12",
-    (MeanCovariance, Gelbrich),
+    needs.GELBRICH_BALLS,
     "WR",
     needs.AFFINE,
+    rank=Rank.SPECIAL,
+    over={"bought options": "An affine loss is its own tangent."},
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2 {VARIANCE[0]} "
         r"<<radius: + r \sqrt{<<total: (g@_1)^2 // 1>> + {\kappa@}^2} \, \|v\|_*>>",
-        legend=(*MOMENTS, TOTAL, RADIUS, VARIANCE[1], r"\kappa@: the worst case at mean 0 and variance 1"),
+        legend=(*MOMENTS, TOTAL, GELBRICH_RADIUS, VARIANCE[1], r"\kappa@: the worst case at mean 0 and variance 1"),
     ),
 )
 def two_moments(case: Case, builder: Builder) -> cp.Expression:
@@ -106,6 +102,7 @@ def two_moments(case: Case, builder: Builder) -> cp.Expression:
     "WR",
     needs.AFFINE,
     needs.HOMOGENEOUS,
+    rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2",
         legend=(*MOMENTS, TOTAL, r"\kappa@: the worst case of a standardized loss"),
@@ -131,6 +128,7 @@ def delage_ye(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     needs.HOMOGENEOUS,
     Need("a distortion, unless p is 2", lambda case, builder: not case.branch.extras or case.ambiguity.p == 2),
+    rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + \kappa@ r |v|",
         legend=(MOMENTS[0], TOTAL, r"\mu, r: the mean and the radius", r"\kappa@: the risk at mean 0 and radius 1"),
@@ -163,6 +161,7 @@ def central_moment(case: Case, builder: Builder) -> cp.Expression:
         "a concave distortion (for VaR, term.bracket() gives the rearrangement bracket)",
         lambda case, builder: not case.branch.extras and (case.approach == "MA2" or case.curve.is_concave),
     ),
+    rank=Rank.SPECIAL,
     math=Math(
         r"<<total: g@_1>> b + \sum_{i} \Big( \rho@(X_i) (v_i)_+ + \rho@(-X_i) (-v_i)_+ \Big)",
         legend=(MOMENTS[0], TOTAL, r"\rho@: the measure, here of component $i$ alone"),

@@ -14,8 +14,10 @@ from robustopt.ambiguity import (
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import MAO, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, Need, Rank, rule
 from robustopt.compiler.rules.samples import scenario_losses
+from robustopt.compiler.step import Math
 from robustopt.evaluation.scenarios import samples_of
 
 
@@ -37,6 +39,7 @@ from robustopt.evaluation.scenarios import samples_of
             not b.extras and b.curve.is_mixture and b.curve.hinges and b.curve.weights.min() > 0 for b in case.branches
         ),
     ),
+    rank=Rank.PRINTED,
     math=Math(
         "h@",
         (

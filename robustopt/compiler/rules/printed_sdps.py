@@ -9,17 +9,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from robustopt.ambiguity import Gelbrich, MeanCovariance
+from robustopt.ambiguity import Gelbrich
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, require_affine
-from robustopt.compiler.rule import NGUYEN, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import NGUYEN, Need, Rank, rule
 from robustopt.compiler.rules.cells import cells_of
 from robustopt.compiler.rules.exposure import supporting_pieces
 from robustopt.compiler.rules.majorants import above_squares, affine_bound, bordered
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, is_zero, shaped
 from robustopt.measures import MeanVariance
 
-_SETS = (MeanCovariance, Gelbrich)
 _COST = (
     r"y@_0 + <<radius: \gamma@ (\rho^2 - <<metric: \mu^\top H \mu // \|\mu\|^2>> - \operatorname{tr} <<metric: H>> "
     r"\Sigma) + z@ + \operatorname{tr} Z@ // 2 \mu^\top y@ + \operatorname{tr} Y@ (\Sigma + \mu \mu^\top)>>"
@@ -89,7 +90,12 @@ def majorant(case: Case, builder: Builder, more_cones: int) -> Majorant:
 
 
 def _printed(test: Need) -> tuple[Need, Need]:
-    return needs.TEXTBOOK, Need("", lambda c, b: c.ambiguity.shape is None and c.loss.structure and test.holds(c, b))
+    def holds(case: Case, builder: Builder) -> object:
+        return (
+            not case.is_maximum and case.ambiguity.shape is None and case.loss.structure and test.holds(case, builder)
+        )
+
+    return needs.TEXTBOOK, Need("", holds)
 
 
 def _tail_bound(case: Case, builder: Builder, matrix: Value, factor: float) -> cp.Expression:
@@ -109,7 +115,7 @@ def _tail_bound(case: Case, builder: Builder, matrix: Value, factor: float) -> c
 @rule(
     "bought options, as printed",
     f"{NGUYEN}, Theorems 7 and 8",
-    _SETS,
+    needs.GELBRICH_BALLS,
     "WR",
     *_printed(
         Need(
@@ -117,6 +123,7 @@ def _tail_bound(case: Case, builder: Builder, matrix: Value, factor: float) -> c
             lambda c, b: c.structure.long and c.structure.is_concave_piecewise and needs.ONE_TAIL.holds(c, b),
         )
     ),
+    rank=Rank.PRINTED,
     math=Math(
         r"* \tau@ <<offset: + b>>",
         (
@@ -147,7 +154,7 @@ def options(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "delta-gamma loss, as printed",
     f"{NGUYEN}, Theorems 9 and 10",
-    _SETS,
+    needs.GELBRICH_BALLS,
     "WR",
     *_printed(
         Need(
@@ -155,6 +162,7 @@ def options(case: Case, builder: Builder) -> cp.Expression:
             lambda c, b: c.loss.kind == "quadratic" and c.structure.squares is None and needs.ONE_TAIL.holds(c, b),
         )
     ),
+    rank=Rank.PRINTED,
     math=Math(
         r"* \tau@",
         (
@@ -182,7 +190,7 @@ def delta_gamma(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "squared tracking error, as printed",
     f"{NGUYEN}, Theorem 11(ii)",
-    _SETS,
+    needs.GELBRICH_BALLS,
     "WR",
     *_printed(
         Need(
@@ -196,6 +204,7 @@ def delta_gamma(case: Case, builder: Builder) -> cp.Expression:
             ),
         )
     ),
+    rank=Rank.PRINTED,
     math=Math(
         f"* <<offset: b +>> {_COST}",
         (
@@ -223,9 +232,10 @@ def squared_error(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "piecewise quadratic loss, as printed",
     f"{NGUYEN}, Corollary 6, which holds Theorem 11(i)",
-    _SETS,
+    needs.GELBRICH_BALLS,
     "E",
     *_printed(needs.STRUCTURED),
+    rank=Rank.PRINTED,
     math=Math(
         _COST,
         (
@@ -273,6 +283,7 @@ def pieces(case: Case, builder: Builder) -> cp.Expression:
             ),
         )
     ),
+    rank=Rank.PRINTED,
     math=Math(
         r"* b + v^\top \mu + \gamma@ \rho^2 + y@ / 4 + \eta@ z@",
         (

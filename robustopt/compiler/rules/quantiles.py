@@ -11,8 +11,10 @@ from robustopt._checks import Array
 from robustopt.ambiguity import Box, Single, TotalVariation
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Refused
-from robustopt.compiler.rule import OURS, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import OURS, Need, rule
 from robustopt.compiler.rules.samples import scenario_losses
+from robustopt.compiler.step import Math
 from robustopt.distributions import Discrete
 from robustopt.distributions.numerics import slack
 from robustopt.errors import UnsupportedError

@@ -10,9 +10,11 @@ from robustopt.ambiguity import (
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import LI, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import LI, Need, rule
 from robustopt.compiler.rules.measures import centred
 from robustopt.compiler.rules.samples import SCENARIOS, named_losses
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot
 from robustopt.measures import HigherOrder, MeanStd, MeanVariance, Semideviation
 

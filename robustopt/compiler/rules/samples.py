@@ -16,13 +16,16 @@ from robustopt.ambiguity import (
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import MAO, OURS, Case, Math, Step, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, OURS, Rank, rule
+from robustopt.compiler.rules.legend import RADIUS
+from robustopt.compiler.step import Math, Step
 from robustopt.distributions import Empirical
 from robustopt.errors import ModelError
 from robustopt.losses.algebra import brief, repeated, shaped
 from robustopt.losses.convexity import NotConvex
 
-_PAYOFF = r"u@_i \ge \phi@_j f(a, \xi!_i) - c@_j | i, j"
+PAYOFF = r"u@_i \ge \phi@_j f(a, \xi!_i) - c@_j | i, j"
 SCENARIOS = (r"\xi!_i: scenario $i$", r"\pi!_i: its nominal probability")
 
 
@@ -84,7 +87,7 @@ def payoffs(case: Case, builder: Builder, sample: Empirical) -> cp.Expression:
     needs.SAMPLES,
     math=Math(
         r"\sum_{i} \pi!_i <<steps: u@_i // \phi@_j f(a, \xi!_i)>>",
-        (f"<<steps: {_PAYOFF}>>",),
+        (f"<<steps: {PAYOFF}>>",),
         ("<<steps: u@_i>>",),
         legend=SCENARIOS,
     ),
@@ -125,9 +128,10 @@ def polytope(case: Case, builder: Builder) -> cp.Expression:
     Box,
     "E",
     needs.TEXTBOOK,
+    rank=Rank.PRINTED,
     math=Math(
         r"\pi^\top u@ + (\pi^+ - \pi)^\top \psi@ + (\pi^- - \pi)^\top \gamma@",
-        (r"z@ \mathbf{1} + \psi@ + \gamma@ = u@ | ", r"\psi@ \ge 0, \ \gamma@ \le 0 | ", _PAYOFF),
+        (r"z@ \mathbf{1} + \psi@ + \gamma@ = u@ | ", r"\psi@ \ge 0, \ \gamma@ \le 0 | ", PAYOFF),
         ("u@_i", "z@", r"\psi@_i", r"\gamma@_i"),
         legend=(*SCENARIOS, r"\pi^-_i, \pi^+_i: the bounds on its probability"),
     ),
@@ -151,7 +155,7 @@ def printed_box(case: Case, builder: Builder) -> cp.Expression:
     "E",
     math=Math(
         r"z@ + \sum_{i} \Big( \pi^-_i (u@_i - z@) + (\pi^+_i - \pi^-_i) (u@_i - z@)_+ \Big)",
-        (_PAYOFF,),
+        (PAYOFF,),
         ("u@_i", "z@"),
         legend=(SCENARIOS[0], r"\pi^-_i, \pi^+_i: the bounds on its probability"),
     ),
@@ -173,7 +177,7 @@ def box(case: Case, builder: Builder) -> cp.Expression:
         (
             r"\| C^\top (u@ <<gamma: + \gamma@>> - z@ \mathbf{1}) \|_2 \le \zeta@ | ",
             r"<<gamma: \gamma@ \ge 0 | >>",
-            _PAYOFF,
+            PAYOFF,
         ),
         ("u@_i", r"<<gamma: \gamma@_i>>", "z@", r"\zeta@"),
         legend=(
@@ -202,9 +206,9 @@ def ellipsoid(case: Case, builder: Builder) -> cp.Expression:
     "E",
     math=Math(
         r"\pi^\top u@ + r (y@ - z@)",
-        (r"z@ \le u@_i \le y@ | i", _PAYOFF),
+        (r"z@ \le u@_i \le y@ | i", PAYOFF),
         ("u@_i", "y@", "z@"),
-        legend=(*SCENARIOS, "r: the radius"),
+        legend=(*SCENARIOS, RADIUS),
     ),
 )
 def total_variation(case: Case, builder: Builder) -> cp.Expression:
@@ -225,9 +229,9 @@ def total_variation(case: Case, builder: Builder) -> cp.Expression:
     "E",
     math=Math(
         r"z@ + r \lambda@",
-        (r"\sum_{i} \pi_i \lambda@ \exp((u@_i - z@) / \lambda@) \le \lambda@, \ \lambda@ \ge 0 | ", _PAYOFF),
+        (r"\sum_{i} \pi_i \lambda@ \exp((u@_i - z@) / \lambda@) \le \lambda@, \ \lambda@ \ge 0 | ", PAYOFF),
         ("u@_i", "z@", r"\lambda@"),
-        legend=(*SCENARIOS, "r: the radius"),
+        legend=(*SCENARIOS, RADIUS),
     ),
 )
 def relative_entropy(case: Case, builder: Builder) -> cp.Expression:

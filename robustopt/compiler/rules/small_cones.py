@@ -5,16 +5,11 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from robustopt.ambiguity import (
-    Gelbrich,
-    MeanCovariance,
-)
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import NGUYEN, OURS, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules.exposure import (
-    MOMENTS,
-    RADIUS,
     exposure_of,
     on_disc,
     reach_of,
@@ -22,15 +17,15 @@ from robustopt.compiler.rules.exposure import (
     supporting_pieces,
     worst_coefficient,
 )
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MOMENTS
+from robustopt.compiler.step import Math
 from robustopt.losses.algebra import dot, symbolic
-
-_BALLS = (MeanCovariance, Gelbrich)
 
 
 @rule(
     "tracking error",
     f"{OURS}; it has the value of {NGUYEN}, Theorem 11",
-    _BALLS,
+    needs.GELBRICH_BALLS,
     "WR",
     needs.REDUCED,
     Need(
@@ -38,13 +33,14 @@ _BALLS = (MeanCovariance, Gelbrich)
         lambda case, builder: needs.MEAN.holds(case, builder) and case.loss.structure and case.structure.deviation,
     ),
     needs.NO_SHAPE,
+    rank=Rank.SPECIAL,
     math=Math(
         r"* <<offset: b_0 +>> <<square: \Big(>> \| (b + v^\top \mu, \ L^\top v) \|_2 "
         r"<<radius: + r \|v\|_*>> <<square: \Big)^2>>",
         legend=(
             r"<<offset: b_0,>> b, v: the loss is $<<offset: b_0(a) +>> |b(a) + v(a)^\top X|<<square: ^2>>$",
             MOMENTS[1],
-            RADIUS,
+            GELBRICH_RADIUS,
         ),
     ),
 )
@@ -66,7 +62,7 @@ def tracking(case: Case, builder: Builder) -> cp.Expression:
 @rule(
     "bought options",
     f"{OURS}; it has the value of {NGUYEN}, Theorems 7 and 8",
-    _BALLS,
+    needs.GELBRICH_BALLS,
     "WR",
     needs.REDUCED,
     Need(
@@ -78,6 +74,7 @@ def tracking(case: Case, builder: Builder) -> cp.Expression:
         ),
     ),
     needs.NO_SHAPE,
+    rank=Rank.SPECIAL,
     math=Math(
         r"* y@ + \mu^\top z@ + \kappa@ \| L^\top z@ \|_2 <<radius: + r \sqrt{1 + {\kappa@}^2} \, \|z@\|_*>>",
         (
@@ -89,7 +86,7 @@ def tracking(case: Case, builder: Builder) -> cp.Expression:
             r"b, v, \theta_k, d_{km}, D_{km}: the loss is "
             r"$b + v^\top X - \sum_k \theta_k \max_m (d_{km} + D_{km}^\top X)$, with $\theta \ge 0$",
             MOMENTS[1],
-            RADIUS,
+            GELBRICH_RADIUS,
             r"\kappa@: $\sqrt{\alpha / (1 - \alpha)}$ for the level $\alpha$",
         ),
     ),

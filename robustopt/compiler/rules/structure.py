@@ -8,7 +8,9 @@ import numpy as np
 from robustopt.ambiguity import Ambiguity, FiniteSet, Members, Polytope, Reweighted, Single
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
-from robustopt.compiler.rule import MAO, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, Need, Rank, rule
+from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical
 from robustopt.evaluation.scenarios import peaks_at_a_member
 from robustopt.measures import Branch, Curve
@@ -23,7 +25,12 @@ def largest(expressions: list[cp.Expression]) -> cp.Expression:
     f"{MAO}, (17)",
     Ambiguity,
     "WR MA2 MA1",
-    Need("", lambda case, builder: len(case.branches) > 1 or case.branch.penalty),
+    Need("", lambda case, builder: case.is_maximum),
+    rank=Rank.SPLIT,
+    over=dict.fromkeys(
+        ("zero measure", "worst of several models", "one dominant model", "VaR under MA1", "sum of measures"),
+        "They read only one measure of the maximum.",
+    ),
     math=Math(
         "h@",
         (r"# <<penalty: - \beta_{n}>> \le h@ | n",),
@@ -43,6 +50,7 @@ def branches(case: Case, builder: Builder) -> cp.Expression:
     (FiniteSet, Polytope),
     "WR",
     Need("", lambda case, builder: isinstance(case.ambiguity, FiniteSet) or peaks_at_a_member(case.branch)),
+    rank=Rank.SPLIT,
     math=Math("m@", (r"# \le m@ | k",), ("m@",), "k", ("k: a model of the set",)),
 )
 def members(case: Case, builder: Builder) -> cp.Expression:
@@ -61,6 +69,8 @@ def _is_one_law(case: Case) -> bool:
     (Single, Reweighted),
     "MA2 MA1",
     Need("", lambda c, b: _is_one_law(c)),
+    rank=Rank.SPLIT,
+    over=dict.fromkeys(("VaR under MA1", "sum of measures"), "It turns the whole measure into WR in one step."),
 )
 def dominant(case: Case, builder: Builder) -> cp.Expression:
     """One member of the set dominates all others in both orders, so it is the robust model and MA equals WR."""
@@ -73,6 +83,7 @@ def dominant(case: Case, builder: Builder) -> cp.Expression:
     Ambiguity,
     "MA1",
     Need("", lambda c, b: c.branch.quantile and isinstance(c.ambiguity, Members | Reweighted)),
+    rank=Rank.SPLIT,
 )
 def quantile_order(case: Case, builder: Builder) -> cp.Expression:
     """The first-order robust model's quantile is the largest quantile in the set, so MA1 equals WR for VaR."""
@@ -93,6 +104,7 @@ def _adds_up(case: Case, builder: Builder) -> bool:
     Ambiguity,
     "WR MA2 MA1",
     Need("", _adds_up),
+    rank=Rank.SPLIT,
     math=Math(r"\sum_{s} \Big( # \Big)", over="s", legend=("s: a part of the measure",)),
 )
 def parts(case: Case, builder: Builder) -> cp.Expression:
@@ -111,6 +123,8 @@ def parts(case: Case, builder: Builder) -> cp.Expression:
         "",
         lambda case, builder: needs.DISTORTION.holds(case, builder) and case.curve.is_linear and not case.curve.total,
     ),
+    rank=Rank.SPLIT,
+    over=dict.fromkeys(("worst of several models", "one dominant model"), "Nothing is left to compile."),
     math=Math("0"),
 )
 def zero(case: Case, builder: Builder) -> cp.Expression:

@@ -11,8 +11,11 @@ from robustopt._cones import geometric_mean, row_norms
 from robustopt.ambiguity import Wasserstein
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, require_affine
-from robustopt.compiler.rule import Case, Math, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import rule
 from robustopt.compiler.rules.exposure import supporting_pieces
+from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
+from robustopt.compiler.step import Math
 from robustopt.losses import Blocks
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, selection, shaped, symbolic, times
 
@@ -87,7 +90,7 @@ def blocks_and_price(case: Case, builder: Builder) -> tuple[Blocks, Value, Value
             r"<<kinks: \mathcal{T}: the polytope of the constants and slopes of tangents to the loss's concave part>>",
             r"\xi_i, \pi_i: scenario $i$ and its probability",
             r"<<support: C, d: the support is $C X \le d$>>",
-            r"r, \|\cdot\|_*: the radius, and the dual of the ball's norm",
+            WASSERSTEIN_RADIUS,
             r"<<1<p<inf: p, q: the ball's order, and $1/p + 1/q = 1$>>",
         ),
     ),

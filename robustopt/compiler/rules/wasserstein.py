@@ -11,16 +11,17 @@ from robustopt._cones import row_norms
 from robustopt.ambiguity import Single, Wasserstein
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Refused, require_affine
-from robustopt.compiler.rule import MAO, NGUYEN, OURS, Case, Math, Need, rule
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import MAO, NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules import measures
-from robustopt.compiler.rules.exposure import MOMENTS, Exposure, coefficient, on_disc
+from robustopt.compiler.rules.exposure import Exposure, coefficient, on_disc
+from robustopt.compiler.rules.legend import MOMENTS, RADIUS, TOTAL, WASSERSTEIN_RADIUS
+from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
 from robustopt.distributions.extremal import pareto
 from robustopt.errors import InfiniteRiskError
 from robustopt.losses.algebra import Value, dot, pick, symbolic
 from robustopt.measures import split_moments
-
-_RADIUS = r"r, \|\cdot\|_*: the radius, and the dual of the ball's norm"
 
 
 def _lipschitz(case: Case, builder: Builder) -> Value:
@@ -70,6 +71,8 @@ def _nominal(case: Case, builder: Builder) -> cp.Expression:
     Wasserstein,
     "MA2",
     Need("", lambda case, builder: case.ambiguity.p == 1 and needs.PIECEWISE.holds(case, builder)),
+    rank=Rank.SPECIAL,
+    over={"Pareto tail on the nominal law": "At p=1 that tail has no mean."},
     math=Math(
         rows=(r"<<unbounded: v_k \in \mathcal{V} | k>>",),
         legend=(r"<<unbounded: v_k, \mathcal{V}: the slope of piece $k$, and those bounded above on the support>>",),
@@ -93,8 +96,8 @@ def first_order_ball(case: Case, builder: Builder) -> cp.Expression:
             raise InfiniteRiskError(f"{reason}, as the loss is unbounded on the support")
         builder.add(*[rises <= 0] * symbolic(rises))
     for inner in (measures.levels, measures.aggregated_expectile, measures.chords):
-        if all(need.holds(case, builder) for need in inner.needs):
-            return builder.apply(inner, case)
+        if inner.applies(case, builder):
+            return inner.apply(case, builder)
     raise Refused("MA2 with a support needs a coherent measure")
 
 
@@ -106,9 +109,17 @@ def first_order_ball(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     needs.NO_SUPPORT,
     needs.CONCAVE,
+    rank=Rank.SPECIAL,
+    over=dict.fromkeys(
+        ("bounded moves", "radius times the Lipschitz constant"), "For an affine loss they are its cases p=∞ and p=1."
+    ),
     math=Math(
         r"# + r \|\phi@\|_q \|v\|_*",
-        legend=(MOMENTS[0], _RADIUS, r"\|\phi@\|_q: the norm of the spectrum, where $1/p + 1/q = 1$ for the order $p$"),
+        legend=(
+            MOMENTS[0],
+            WASSERSTEIN_RADIUS,
+            r"\|\phi@\|_q: the norm of the spectrum, where $1/p + 1/q = 1$ for the order $p$",
+        ),
     ),
 )
 def affine_worst(case: Case, builder: Builder) -> cp.Expression:
@@ -134,6 +145,7 @@ def _support_is_idle(case: Case, builder: Builder) -> bool:
     "WR",
     needs.REDUCED,
     Need("", _support_is_idle),
+    rank=Rank.SPECIAL,
     math=affine_worst.math,
 )
 def idle_support(case: Case, builder: Builder) -> cp.Expression:
@@ -149,9 +161,15 @@ def idle_support(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     needs.NO_SUPPORT,
     needs.DISTORTION,
+    rank=Rank.SPECIAL,
+    over={"bounded moves": "For a distortion that is its case p=∞."},
     math=Math(
         r"# + \lambda@ r \|v\|_*",
-        legend=(MOMENTS[0], _RADIUS, r"\lambda@: the measure of the quantile function $(1 - 1/p)(1 - u)^{-1/p}$"),
+        legend=(
+            MOMENTS[0],
+            WASSERSTEIN_RADIUS,
+            r"\lambda@: the measure of the quantile function $(1 - 1/p)(1 - u)^{-1/p}$",
+        ),
     ),
 )
 def affine_aggregated(case: Case, builder: Builder) -> cp.Expression:
@@ -173,7 +191,8 @@ def affine_aggregated(case: Case, builder: Builder) -> cp.Expression:
     ),
     needs.AFFINE,
     needs.NO_SUPPORT,
-    math=Math(r"# + <<total: g@_1>> r \|v\|_*", legend=(MOMENTS[0], _RADIUS, "<<total: g@_1: the distortion at 1>>")),
+    rank=Rank.SPECIAL,
+    math=Math(r"# + <<total: g@_1>> r \|v\|_*", legend=(MOMENTS[0], WASSERSTEIN_RADIUS, TOTAL)),
 )
 def bounded_moves(case: Case, builder: Builder) -> cp.Expression:
     """At infinite p every outcome can rise by the full reach, and that law dominates all others."""
@@ -197,6 +216,7 @@ def bounded_moves(case: Case, builder: Builder) -> cp.Expression:
         "p=2 around samples or an elliptical model",
         lambda c, b: c.ambiguity.p == 2 and isinstance(c.ambiguity.nominal, Empirical | Elliptical),
     ),
+    rank=Rank.SPECIAL,
     math=Math(
         r"<<total: g@_1 (b + v^\top \mu) // b + v^\top \mu>> + <<variance: \gamma@ + <<total: (g@_1)^2>> y@ / 4 + z@ //"
         r" \kappa@ \| L^\top v \|_2 + r \sqrt{<<total: (g@_1)^2 // 1>> + {\kappa@}^2} \, \|v\|_*>>",
@@ -208,8 +228,8 @@ def bounded_moves(case: Case, builder: Builder) -> cp.Expression:
         (r"<<variance: \gamma@, y@, z@>>",),
         legend=(
             *MOMENTS,
-            _RADIUS,
-            "<<total: g@_1: the distortion at 1>>",
+            WASSERSTEIN_RADIUS,
+            TOTAL,
             r"<<variance: \eta@: the weight of the variance // \kappa@: the weight of the deviation>>",
         ),
     ),
@@ -226,7 +246,7 @@ def by_moments(case: Case, builder: Builder) -> cp.Expression:
 _LIPSCHITZ = Math(
     r"# + r \max_j |\phi@_j| \operatorname{Lip}(f)",
     legend=(
-        "r: the radius",
+        RADIUS,
         r"\operatorname{Lip}(f): the largest slope of the loss in $X$, in the dual of the ball's norm",
     ),
 )
@@ -242,6 +262,7 @@ _LIPSCHITZ = Math(
     needs.CONVEX_PIECEWISE,
     needs.CONCAVE,
     needs.MONOTONE,
+    rank=Rank.SPECIAL,
     math=Math(
         r"# + r \|\phi@\|_\infty \operatorname{Lip}(f)",
         legend=(*_LIPSCHITZ.legend, r"\|\phi@\|_\infty: the largest weight of the spectrum"),
@@ -265,6 +286,7 @@ def lipschitz(case: Case, builder: Builder) -> cp.Expression:
             case.ambiguity.p == 1 and case.ambiguity.support is None and needs.CONVEX_PIECEWISE.holds(case, builder)
         ),
     ),
+    rank=Rank.SPECIAL,
     math=_LIPSCHITZ,
 )
 def lipschitz_expectation(case: Case, builder: Builder) -> cp.Expression:
