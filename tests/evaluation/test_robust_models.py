@@ -256,13 +256,18 @@ def test_stop_loss_at_infinity():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "build",
     [
-        stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3.0])),
-        stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=2, b=3)]),
+        lambda: stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3.0])),
+        pytest.param(
+            lambda: stats.Mixture([stats.Uniform(a=0, b=1), stats.Uniform(a=2, b=3)]),
+            marks=pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15"),
+        ),
     ],
+    ids=["histogram", "mixture"],
 )
-def test_quantiles_at_a_gap_in_a_continuous_law(law):
+def test_quantiles_at_a_gap_in_a_continuous_law(build):
+    law = build()
     found = [measure(law) for measure in (ro.VaR(0.25), ro.VaR(0.5), ro.VaR(0.5, "right"), ro.ES(0.5))]
     assert found == close([0.5, 1, 2, 2.5])
 
