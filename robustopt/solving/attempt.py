@@ -17,11 +17,14 @@ from robustopt.solving.solvers import Accuracy, Solver, Status
 
 
 class Form:
-    """A program as numbers, in the form that one solver takes. `workspace` lasts from one solve to the next."""
+    """A program as numbers, in the form that one solver takes. `workspace` lasts from one solve to the next.
 
-    def __init__(self, program: Program, solver: Solver, workspace: dict[str, Any] | None):
+    Without a solver it is the form that all of them take, in which squares are cones.
+    """
+
+    def __init__(self, program: Program, solver: Solver | None, workspace: dict[str, Any] | None):
         self.program, self.workspace = program, workspace
-        self.standard = StandardForm(program.problem, solver.takes_squares(program.kind))
+        self.standard = StandardForm(program.problem, solver is not None and solver.takes_squares(program.kind))
         self.conic = Conic.of(self.standard)
 
 
@@ -49,7 +52,8 @@ class Attempt:
 
     def __str__(self) -> str:
         careful = " carefully" if self.accuracy is Accuracy.CAREFUL else ""
-        return f"{self.solver.name}, {self.method.name if self.method.is_iterative else self.sizes.value}{careful}"
+        named = self.method.is_iterative or self.method.is_opening
+        return f"{self.solver.name}, {self.method.name if named else self.sizes.value}{careful}"
 
 
 @dataclass(eq=False)
@@ -91,10 +95,15 @@ class Outcome:
 
 
 class Method:
-    """A way to solve a program. To add one, subclass this in `methods/` and list it in `methods.METHODS`."""
+    """A way to solve a program. To add one, subclass this in `methods/` and list it in `methods.METHODS`.
+
+    An opening, listed in `methods.OPENINGS`, runs before the integer solvers. Unless it proves its decision optimal,
+    they go on from that decision.
+    """
 
     name: str
     is_iterative = True
+    is_opening = False
 
     def pays_for(self, case: Case, inputs: int) -> bool:
         """Whether a risk is so large that `method="auto"` should leave it out of the program, for this method."""
@@ -102,6 +111,10 @@ class Method:
 
     def applies(self, program: Program) -> bool:
         raise NotImplementedError
+
+    def opens(self, form: Form) -> bool:
+        """Whether an integer program has the structure that this opening needs."""
+        return False
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
         """Solve `attempt.form`. `earlier` has the outcomes of the attempts that were already made on it."""

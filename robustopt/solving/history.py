@@ -65,7 +65,14 @@ class History:
     def answer(self) -> Verdict | None:
         """The latest decision that passes the check, or else the best at which a search was stopped."""
         passing = [verdict for verdict in self.verdicts if verdict.passes]
-        return passing[-1] if passing else self._best([one for one in self.verdicts if one.is_incumbent])
+        stopped = [one for one in self.verdicts if one.is_incumbent and not one.outcome.attempt.method.is_opening]
+        return passing[-1] if passing else self._best(stopped)
+
+    @property
+    def openings(self) -> list[Verdict]:
+        """The feasible decisions of the openings, which stand unless a solver does better."""
+        found = [one for one in self.verdicts if one.outcome.attempt.method.is_opening and one.is_feasible]
+        return [one for one in found if one.disagreement <= one.tolerance or one.is_too_coarse]
 
     def _best(self, verdicts: list[Verdict]) -> Verdict | None:
         return min(verdicts, key=lambda verdict: self.model.sign * verdict.value, default=None)
@@ -87,7 +94,9 @@ class History:
     def too_coarse(self) -> Verdict | None:
         """The latest verdict, if its decision is optimal only for a discretization that needs more knots."""
         latest = self.verdicts[-1] if self.verdicts and self.verdicts[-1].outcome is self.outcomes[-1] else None
-        return latest if latest is not None and latest.is_too_coarse and self.answer is None else None
+        if latest is None or latest.is_incumbent or self.answer is not None:
+            return None
+        return latest if latest.is_too_coarse else None
 
     def second_opinion(self) -> Attempt | None:
         """An attempt that the latest outcome or the standing conclusion calls for, and that was not made yet."""
@@ -113,15 +122,25 @@ class History:
         if answer is None and out_of_time:
             # The decision of a coarse discretization is still a decision, with a wider gap.
             answer = self._best([one for one in self.verdicts if one.is_too_coarse and one.is_feasible])
+        if answer is not None and not all(map(self.has_tried, answer.outcome.second_opinions)):
+            answer = replace(answer, bound=-self.model.sign * math.inf)  # Time ran out before it was confirmed.
+        if self.openings and not (answer is not None and answer.passes):
+            answer = self._combined(self.openings if answer is None else [*self.openings, answer])
         if answer is not None:
-            if not all(map(self.has_tried, answer.outcome.second_opinions)):
-                answer = replace(answer, bound=-self.model.sign * math.inf)  # Time ran out before it was confirmed.
             return self._accept(answer, out_of_time)
         if (denial := self.no_optimum) is not None:
             raise NoOptimum(denial.status)
         lines = ["No answer passed the check. Tried:", *(f"- {line}" for line in self.log), self._advice()]
         cause = next((outcome.error for outcome in self.outcomes if outcome.error), None)
         raise SolverError("\n".join(lines).rstrip()) from cause
+
+    def _combined(self, verdicts: list[Verdict]) -> Verdict:
+        """The best decision, with the best of the bounds that it does not refute."""
+        sign = self.model.sign
+        best = min(verdicts, key=lambda verdict: sign * verdict.value)
+        most = sign * best.value + best.tolerance * best.size
+        bounds = [sign * one.bound for one in verdicts if sign * one.bound <= most]
+        return replace(best, bound=sign * max(bounds, default=-math.inf))
 
     def _advice(self) -> str:
         if self.settings.seconds_left <= 0:

@@ -14,7 +14,7 @@ from robustopt.solving import solvers
 from robustopt.solving.attempt import Attempt, Form, Sizes
 from robustopt.solving.check import Verdict
 from robustopt.solving.history import History
-from robustopt.solving.methods import METHODS
+from robustopt.solving.methods import METHODS, OPENINGS
 from robustopt.solving.model import Model
 from robustopt.solving.settings import Settings
 
@@ -113,11 +113,23 @@ def _refuse_a_wide_bracket(verdict: Verdict, tolerance: float) -> None:
 
 
 def _attempts(program: Program, history: History) -> Iterator[Attempt]:
+    """The opening that fits an integer program, if the choice is left to us, and then the solvers."""
+    settings, form = history.settings, None
+    if program.has_integers and settings.method == "auto" and settings.solver is None:
+        form = Form(program, None, None)
+        yield from (Attempt(method, form, solvers.DEFAULT) for method in OPENINGS if method.opens(form))
+        if history.too_coarse or (history.openings and not solvers.available(program.kind)):
+            return
+    yield from _solver_attempts(program, form, history)
+
+
+def _solver_attempts(program: Program, opened: Form | None, history: History) -> Iterator[Attempt]:
     """For each solver: the method's first attempt and its retries, each followed by the second opinions it needs."""
     settings, model = history.settings, history.model
     method = next(method for method in METHODS if method.applies(program))
     for solver in [solvers.DEFAULT] if method.is_iterative else settings.solvers_for(program):
-        first = Attempt(method, Form(program, solver, model.workspace if model.parameters else None), solver)
+        form, opened = opened or Form(program, solver, model.workspace if model.parameters else None), None
+        first = Attempt(method, form, solver)
         last_resort = solver.is_slow and settings.solver is None
         for attempt in [first] if last_resort else [first, *method.retries(first)]:
             outcomes = history.outcomes_on(first.form)

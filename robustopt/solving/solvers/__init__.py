@@ -14,7 +14,7 @@ from robustopt.solving.solvers.mosek import Mosek
 from robustopt.solving.solvers.scip import Scip
 from robustopt.solving.solvers.scs import Scs
 
-__all__ = ["DEFAULT", "Accuracy", "Request", "Solution", "Solver", "Status", "for_kind", "named"]
+__all__ = ["DEFAULT", "Accuracy", "Request", "Solution", "Solver", "Status", "available", "for_kind", "named"]
 
 ADAPTERS: dict[str, Solver] = {
     solver.name: solver for solver in (Clarabel(), Gurobi(), Highs(), Mosek(), Scip(), Scs())
@@ -43,10 +43,15 @@ def named(name: str) -> Solver:
     return solver
 
 
+def available(kind: str) -> list[Solver]:
+    """The solvers for a kind of program that are installed and licensed, in order."""
+    installed = [ADAPTERS[name] for name in _ORDER[kind] if name in INSTALLED_SOLVERS]
+    return [solver for solver in installed if solver.is_licensed()]
+
+
 def for_kind(kind: str) -> list[Solver]:
     """The solvers to try when the user names none."""
-    installed = [ADAPTERS[name] for name in _ORDER[kind] if name in INSTALLED_SOLVERS]
-    if found := [solver for solver in installed if solver.is_licensed()]:
+    if found := available(kind):
         return found
     remedy = _checks.installation("scip") if "SCIP" in _ORDER[kind] else "name a solver that takes it"
     raise UnsupportedError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -49,6 +50,8 @@ class Request:
     verbose: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     workspace: dict[str, Any] | None = None  # Lasts until the next solve of the same model.
+    start: Array | None = None  # A feasible point, for a search over integers.
+    watch: Callable[[int, float, float], None] | None = None  # Is told a search's nodes, best value and bound.
 
     @property
     def gap(self) -> float:
@@ -58,7 +61,10 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A solver's answer. `bound` is on the optimal value, and is set only if the solver itself reported one."""
+    """A solver's answer. `bound` is on the optimal value, and is set only if the solver itself reported one.
+
+    The `duals` of an infeasible program, if there are any, are the certificate of that.
+    """
 
     status: Status
     x: Array | None = None
