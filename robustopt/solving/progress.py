@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 import sys
 import time
+from collections.abc import Callable
 
+import cvxpy as cp
+
+from robustopt.solving.attempt import Form
 from robustopt.solving.settings import Settings
 
 _PATIENCE, _INTERVAL = 2.0, 1.0  # Seconds before the first line that nobody asked for, and between lines.
@@ -23,3 +27,8 @@ class Progress:
         if seconds >= max(self._delay, self._shown + _INTERVAL):
             self._shown = seconds
             print(f"{seconds:6.1f} s  iteration {iteration:4d}  best {best:.8g}  bound {bound:.8g}", file=sys.stderr)
+
+    def of_search(self, form: Form, unit: float) -> Callable[[int, float, float], None]:
+        """`show` for the values of a scaled form, whose objective is in multiples of `unit`."""
+        sign, offset = -1 if isinstance(form.program.objective, cp.Maximize) else 1, form.standard.offset
+        return lambda nodes, best, bound: self.show(nodes, *(sign * (unit * one + offset) for one in (best, bound)))

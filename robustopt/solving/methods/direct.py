@@ -15,6 +15,7 @@ from robustopt.compiler import Program
 from robustopt.solving import visibility
 from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
 from robustopt.solving.conic import Conic
+from robustopt.solving.progress import Progress
 from robustopt.solving.scaling import Scaling, natural_sizes, sizes_at
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Request, Status
@@ -63,6 +64,10 @@ class Direct(Method):
         request = Request(
             attempt.accuracy, settings.tolerance, deadline, settings.verbose, settings.options, attempt.form.workspace
         )
+        if len(whole.integers):
+            start = None if last is None or not last.attempt.method.is_opening else last.x
+            watch = Progress(settings).of_search(attempt.form, scaling.unit)
+            request = replace(request, start=None if start is None else start / scaling.columns, watch=watch)
         solution = attempt.solver.solve(scaled, request)
 
         outcome = Outcome(attempt, solution.status, scaling, natural, solution.reason, solution.error)

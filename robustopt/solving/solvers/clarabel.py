@@ -68,6 +68,8 @@ class Clarabel(Solver):
         status = _STATUS.get(str(found.status).removeprefix("Almost"), Status.FAILED)
         if status is Status.OPTIMAL:
             return Solution(status, np.array(found.x), np.array(found.z))
+        if status is Status.INFEASIBLE:
+            return Solution(status, duals=np.array(found.z))
         reason = "reached its iteration limit" if str(found.status) == "MaxIterations" else ""
         return Solution(status, ray=np.array(found.x) if status is Status.UNBOUNDED else None, reason=reason)
 
