@@ -6,7 +6,7 @@ size at which it matters in its rows: first by following the constraints from th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from robustopt._checks import Array
 from robustopt._cones import ConeProgram
 from robustopt.solving.conic import Conic
-from robustopt.solving.tolerances import NOISE, ROUNDING
+from robustopt.solving.tolerances import MARGIN, NOISE, ROUNDING
 
 _SMALL = 1e-4  # A variable whose terms are all below this share of their rows is too small to be moved.
 _AMBIGUOUS = 1e6  # Two sizes for one variable that are this far apart may give different answers.
@@ -41,6 +41,21 @@ class Scaling:
             rows[start : start + 2] = 0
         unit = np.max(conic.costs(columns))
         return cls(columns, np.where(rows > 0, rows, 1), float(unit) or 1.0)
+
+    def balanced(self, conic: Conic, x: Array) -> Scaling:
+        """The same, with each matrix inequality M ⪰ 0 scaled as D·M·D, so that its diagonal is even at x."""
+        terms, rows = abs(conic.A) @ np.abs(x) + np.abs(conic.b), self.rows.copy()
+        start, least = conic.cones.linear + sum(conic.cones.second_order), MARGIN * abs(conic.objective(x))
+        for side in conic.cones.semidefinite:
+            first, second = np.tril_indices(side)
+            diagonal = terms[start + np.flatnonzero(first == second)]
+            roots = np.sqrt(diagonal.clip(max(least, _SMALL**2 * rows[start]), rows[start]))
+            rows[start : start + len(first)] = roots[first] * roots[second]
+            start += len(first)
+        columns = self.columns.copy()
+        np.minimum.at(columns, conic.A.col, rows[conic.A.row] / np.abs(conic.A.data))
+        own = Scaling.of(conic, np.maximum(columns, np.abs(x)))
+        return replace(own, rows=np.where(rows < self.rows, rows, own.rows))
 
     def apply(self, conic: Conic) -> ConeProgram:
         """The program as the solver gets it."""

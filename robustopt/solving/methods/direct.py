@@ -26,7 +26,6 @@ _RETRIES = (
     *_CLOSER_LOOKS,
     (Sizes.NATURAL, Accuracy.CAREFUL),
     (Sizes.LAST_ANSWER, Accuracy.CAREFUL),
-    (Sizes.LAST_ERROR, Accuracy.CAREFUL),
 )
 # An integer cannot be scaled or moved by a fraction, so these programs are not recentred.
 _INTEGER_RETRIES = (
@@ -60,6 +59,10 @@ class Direct(Method):
         sizes, natural, ambiguous = _sizes(attempt, conic, last or next(iter(earlier), None))
         scaling = Scaling.none(conic) if sizes is None else Scaling.of(conic, sizes)
 
+        if attempt.sizes is Sizes.LAST_ANSWER and conic.cones.semidefinite:
+            assert last is not None and last.x is not None
+            scaling = Scaling.of(conic, natural).balanced(conic, last.x)
+
         scaled, deadline = scaling.apply(conic), settings.started + settings.time_limit
         request = Request(
             attempt.accuracy, settings.tolerance, deadline, settings.verbose, settings.options, attempt.form.workspace
@@ -82,7 +85,7 @@ class Direct(Method):
             if unproven and outcome.status is Status.OPTIMAL:
                 outcome.status = Status.FEASIBLE
         _look_for_lost_terms(outcome, earlier)
-        outcome.second_opinions = _second_opinions(outcome, earlier, ambiguous)
+        outcome.second_opinions = _second_opinions(outcome, ambiguous)
         return outcome
 
 
@@ -150,7 +153,7 @@ def _look_for_lost_terms(outcome: Outcome, earlier: Sequence[Outcome]) -> None:
             outcome.status, outcome.x = Status.UNBOUNDED, None  # Far enough along a ray, any point passes for optimal.
 
 
-def _second_opinions(outcome: Outcome, earlier: Sequence[Outcome], ambiguous: bool) -> list[Attempt]:
+def _second_opinions(outcome: Outcome, ambiguous: bool) -> list[Attempt]:
     attempt, ways = outcome.attempt, []
     integers = attempt.form.program.has_integers
     if outcome.error or outcome.status is Status.TIME_LIMIT:
@@ -161,10 +164,14 @@ def _second_opinions(outcome: Outcome, earlier: Sequence[Outcome], ambiguous: bo
         ways.append((Sizes.NONE, Accuracy.USUAL))
     if outcome.status.denies_an_optimum and not integers:
         ways.append((Sizes.NATURAL, Accuracy.CAREFUL))
-    enlargements = sum(one.attempt.sizes is Sizes.ENLARGED for one in (*earlier, outcome))
-    if outcome.larger is None or enlargements >= 2 * visibility.MOST_ENLARGEMENTS:
+    if outcome.larger is None or _enlargements(attempt) >= visibility.MOST_ENLARGEMENTS:
         return _variations(attempt, ways)
     return [
         replace(attempt, sizes=Sizes.ENLARGED, accuracy=Accuracy.USUAL, enlarges=outcome),
         *_variations(attempt, ways),
     ]
+
+
+def _enlargements(attempt: Attempt) -> int:
+    """How many enlargements in a row have led to an attempt."""
+    return 0 if attempt.enlarges is None else 1 + _enlargements(attempt.enlarges.attempt)
