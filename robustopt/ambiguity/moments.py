@@ -13,7 +13,7 @@ from robustopt import _checks
 from robustopt._checks import Array, Labels, counted
 from robustopt.ambiguity.base import Ambiguity
 from robustopt.distributions import Empirical, Independent, Moments, Normal, as_law
-from robustopt.distributions.models import as_sample, equally_likely
+from robustopt.distributions.models import equally_likely, sample_moments
 from robustopt.distributions.moments import square, square_root
 from robustopt.errors import ModelError
 
@@ -43,7 +43,7 @@ class TwoMoments(Ambiguity):
         scikit-learn covariance estimator.
         """
         if isinstance(estimator, str) and estimator == "sample":
-            moments = as_sample(samples).moments(ddof=1)
+            moments = sample_moments(samples, ddof=1)
         else:
             from robustopt.distributions.estimation import estimate
 

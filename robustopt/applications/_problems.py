@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,8 +90,14 @@ def _group_limits(group: Any, weights: cp.Variable, assets: pd.Index) -> list[cp
     if not isinstance(group, tuple | list) or len(group) != 3 or np.ndim(group[0]) != 1 or not len(group[0]):
         raise ModelError(f"groups must be a list of (members, lower, upper), with None for no limit; got {group!r}.")
     members, lower, upper = group
-    places = [assets.get_loc(_checks.choice("A group's member", member, assets)) for member in members]
-    total, name = cp.sum(weights[sorted(set(places))]), f"the group {_checks.listed(members, 4)}"
+    places = {asset: place for place, asset in enumerate(assets.tolist())}
+    for member in members:
+        if not (isinstance(member, Hashable) and member in places):
+            _checks.choice("A group's member", member, assets)
+    total, name = (
+        cp.sum(weights[sorted({places[member] for member in members})]),
+        f"the group {_checks.listed(members, 4)}",
+    )
     limits = []
     if lower is not None:
         limits.append((total >= _checks.number("A group's lower limit", lower)).set_label(f"lower limit of {name}"))
@@ -121,7 +127,7 @@ class Portfolio(Allocation):
 
 def mean_return(model: Formulation, table: pd.DataFrame) -> cp.Expression:
     """The portfolio's return at the sample mean."""
-    return table.mean().to_numpy() @ model.decision
+    return table.to_numpy().mean(axis=0) @ model.decision
 
 
 def reaching(target: Any, model: Formulation, table: pd.DataFrame) -> cp.Constraint:

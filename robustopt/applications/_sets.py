@@ -47,7 +47,7 @@ def rounded(value: float) -> float:
 
 def _standard_error(samples: pd.DataFrame, norm: Any = 2, **_: Any) -> float:
     order = math.inf if norm in ("inf", math.inf) else _checks.number("norm", norm, 1)
-    return float(np.linalg.norm(samples.std().to_numpy(), order)) / math.sqrt(len(samples))
+    return float(np.linalg.norm(samples.to_numpy().std(axis=0, ddof=1), order)) / math.sqrt(len(samples))
 
 
 def _wasserstein(samples: pd.DataFrame, radius: Any, center: str = "sample", **options: Any) -> Any:

@@ -165,12 +165,12 @@ def as_table(samples: Any, name: str = "samples") -> pd.DataFrame:
     values = _checks.array(name, samples, (1, 2))
     values = values.reshape(len(values), -1)
     if not _checks.is_pandas(samples):
-        return pd.DataFrame(values)
+        return pd.DataFrame(values, copy=False)
     frame = pd.DataFrame(samples)
     _checks.labels(name, frame.columns)
     if not frame.index.is_monotonic_increasing and _checks.dates(frame.index.dropna()):
         raise ModelError(f"The rows of {name} must be oldest first: use sort_index().")
-    return pd.DataFrame(values, frame.index, frame.columns)
+    return pd.DataFrame(values, frame.index, frame.columns, copy=False)
 
 
 def by_column(name: str, value: Any, labels: pd.Index, others: float | None = None, infinite: bool = False) -> Array:

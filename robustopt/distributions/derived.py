@@ -79,6 +79,7 @@ class Sampled(Model):
     _slope: Array
     _law: Law
     _spread: Array
+    _factor: Array  # Of the covariance, on the worst case of a moment set.
 
     def __init__(self, like: Model, sampler: Callable[[int, np.random.Generator], Array], slope: Array, law: Law):
         self._set(size=like.size, labels=like.labels, scalar=like.scalar, _spread=like.spread)
@@ -87,6 +88,11 @@ class Sampled(Model):
     @property
     def spread(self) -> Array:
         return self._spread
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, where it is known."""
+        return self._factor @ self._factor.T
 
     def project(self, slope: Array, constant: float = 0.0) -> Law:
         ratio = float(slope @ self._slope / (self._slope @ self._slope))
@@ -105,6 +111,7 @@ class Sampled(Model):
             _sampler=lambda size, generator: self._sampler(size, generator)[:, order],
             _slope=self._slope[order],
             _spread=self._spread[order],
+            **{name: self.__dict__[name][order] for name in ("mean", "_factor") if name in self.__dict__},
             labels=labels,
         )
 

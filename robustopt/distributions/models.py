@@ -107,8 +107,6 @@ class Empirical(Model):
         return cov.item() if self.scalar else cov
 
     def moments(self, ddof: int) -> Moments:
-        if ddof and np.count_nonzero(self.weights) < 2:
-            raise ModelError("samples needs at least 2 rows for a covariance, got 1.")
         return Moments.of_rows(self.rows, self.weights, self.labels, self.scalar, ddof)
 
     @cached_property
@@ -160,14 +158,14 @@ class Elliptical(Model):
         return self.moments.deviations
 
     def project(self, slope: Array, constant: float = 0.0) -> Law:
-        deviation = float(np.linalg.norm(slope @ self.moments.factor))
+        deviation = float(np.linalg.norm(self.moments.loadings(slope)))
         return Comonotone.of(constant + slope @ self.moments.mean, (deviation, self.standard))
 
     def _draw(self, size: int, generator: np.random.Generator) -> Array:
-        shocks, dof = generator.standard_normal((size, self.moments.factor.shape[1])), self.standard.dof
+        shocks, dof = generator.standard_normal((size, self.moments.rank)), self.standard.dof
         if math.isfinite(dof):
             shocks *= np.sqrt((dof - 2) / generator.chisquare(dof, (size, 1)))
-        return self.moments.mean + shocks @ self.moments.factor.T
+        return self.moments.outcomes(shocks)
 
     def _reordered(self, order: Array, labels: Labels) -> Self:
         return self._with(moments=self.moments.reordered(order, labels), labels=labels)
@@ -186,7 +184,7 @@ class Normal(Elliptical):
     @classmethod
     def fit(cls, samples: Any) -> Normal:
         """The maximum-likelihood fit, whose covariance divides by N."""
-        return cls.from_moments(as_sample(samples).moments(ddof=0))
+        return cls.from_moments(sample_moments(samples, ddof=0))
 
     def __repr__(self) -> str:
         return f"Normal({_checks.counted(self.size, 'variable')})"
@@ -293,6 +291,18 @@ def as_sample(value: Any, name: str = "samples") -> Empirical:
     if not isinstance(model, Empirical):
         raise ModelError(f"{name} must be scenarios (an array, a frame or Empirical), got {model!r}.")
     return model
+
+
+def sample_moments(value: Any, ddof: int) -> Moments:
+    """The moments of samples, with one copy of the data at most."""
+    sample = as_sample(value)
+    if isinstance(value, Model):
+        return sample.moments(ddof)
+    rows = sample.rows.base  # The private copy that `Empirical` has just made, which nothing else holds.
+    assert rows is not None
+    rows.flags.writeable = True
+    rows = rows.reshape(sample.rows.shape)
+    return Moments.of_rows(rows, sample.weights, sample.labels, sample.scalar, ddof, overwrite=True)
 
 
 def equally_likely(value: Any, user: str) -> Empirical:

@@ -36,11 +36,19 @@ class Moments:
         return cls(np.atleast_1d(centre), factor, labels, centre.ndim == 0)
 
     @classmethod
-    def of_rows(cls, rows: Array, weights: Array, labels: Labels | None, scalar: bool, ddof: int) -> Moments:
-        """From weighted rows, without forming the covariance. `ddof=1` divides equal weights by N − 1."""
-        mean = weights @ rows
-        centred = rows - mean
-        centred[:, np.ptp(rows, axis=0) == 0] = 0
+    def of_rows(
+        cls, rows: Array, weights: Array, labels: Labels | None, scalar: bool, ddof: int, overwrite: bool = False
+    ) -> Moments:
+        """From weighted rows, without forming the covariance. `ddof=1` divides equal weights by N − 1.
+
+        With no more rows than columns the factor is the centred sample, which `overwrite` makes in place.
+        """
+        if ddof and np.count_nonzero(weights) < 2:
+            raise ModelError("samples needs at least 2 rows for a covariance, got 1.")
+        weights = np.ascontiguousarray(weights)  # Equal weights are a broadcast number, which BLAS cannot take.
+        mean, constant = weights @ rows, (rows == rows[0]).all(axis=0)
+        centred = np.subtract(rows, mean, out=rows if overwrite else None)
+        centred[:, constant] = 0
         centred *= np.sqrt(weights / (1 - ddof * weights @ weights))[:, None]
         if len(rows) > rows.shape[1]:
             centred = np.linalg.qr(centred, mode="r")
@@ -52,10 +60,51 @@ class Moments:
 
     @cached_property
     def deviations(self) -> Array:
-        return np.linalg.norm(self.factor, axis=1)
+        return np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
+
+    def loadings(self, slopes: Array) -> Array:
+        """slopes @ factor: with X = mean + factor @ z, the slopes in z of the functions slope'X."""
+        return slopes @ self.factor
+
+    def outcomes(self, shocks: Array) -> Array:
+        """mean + factor @ z, for each row z."""
+        return self.mean + shocks @ self.factor.T
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of the factor."""
+        return self.factor.shape[1]
 
     def reordered(self, order: Array, labels: Labels) -> Moments:
-        return Moments(self.mean[order], self.factor[order], labels, self.scalar)
+        return _Reordered(self, order, labels)
+
+
+class _Reordered(Moments):
+    """Moments in another order. The factor may be as large as the data, so it is copied only if it is asked for."""
+
+    _source: Moments
+    _order: Array
+
+    def __init__(self, source: Moments, order: Array, labels: Labels):
+        self.__dict__.update(mean=source.mean[order], labels=labels, scalar=source.scalar, _source=source, _order=order)
+
+    @cached_property
+    def factor(self) -> Array:
+        return self._source.factor[self._order]
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self._source.deviations[self._order]
+
+    @property
+    def rank(self) -> int:
+        return self._source.rank
+
+    def loadings(self, slopes: Array) -> Array:
+        return self._source.loadings(slopes[..., np.argsort(self._order)])
+
+    def outcomes(self, shocks: Array) -> Array:
+        return self._source.outcomes(shocks)[..., self._order]
 
 
 def square(name: str, value: Any, size: int, labels: Labels | None) -> Array:

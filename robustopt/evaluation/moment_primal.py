@@ -28,7 +28,7 @@ from robustopt.measures import Branch
 def in_whitened_terms(ambiguity: TwoMoments, slope: Array) -> tuple[Array, Array]:
     """The slopes in z and in δ of the functions slope'X, one a row."""
     push = slope if ambiguity.metric_root is None else slope @ ambiguity.metric_root
-    return slope @ ambiguity.moments.factor, ambiguity.current_radius * push
+    return ambiguity.moments.loadings(slope), ambiguity.current_radius * push
 
 
 def _span(vectors: Array) -> Array:
@@ -67,8 +67,8 @@ class MomentPrimal(Primal):
         # Directions that no piece feels need no variables.
         felt = slopes if curvatures is None else np.vstack([slopes, *curvatures[own]])
         z_basis, move_basis = (_span(part) for part in in_whitened_terms(ambiguity, felt))
-        reach = np.eye(size) if ambiguity.metric_root is None else ambiguity.metric_root
-        lift = np.hstack([ambiguity.moments.factor @ z_basis, ambiguity.current_radius * reach @ move_basis])
+        moves = move_basis if ambiguity.metric_root is None else ambiguity.metric_root @ move_basis
+        lift = np.hstack([ambiguity.moments.factor @ z_basis, ambiguity.current_radius * moves])
         forms = np.zeros((len(slopes), lift.shape[1] + 1, lift.shape[1] + 1))
         forms[:, :-1, :-1] = 0 if curvatures is None else lift.T @ curvatures @ lift
         forms[:, -1, :-1] = forms[:, :-1, -1] = slopes @ lift / 2

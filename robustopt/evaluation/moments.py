@@ -138,8 +138,8 @@ class Projection(Adversary):
             )
 
         along_loss = Comonotone.of(float(self.slope @ mean), (self.deviation + stretch, law))
-        cov = np.outer(lead, lead) + rest @ rest.T
-        return Sampled(ambiguity.nominal, draw, self.slope, along_loss)._with(note=note, mean=mean, cov=cov)
+        factor = np.column_stack([lead, rest])
+        return Sampled(ambiguity.nominal, draw, self.slope, along_loss)._with(note=note, mean=mean, _factor=factor)
 
     def law(self, order: int) -> Law:
         ambiguity, shape = self.ambiguity, self.ambiguity.shape

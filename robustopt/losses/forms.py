@@ -115,6 +115,8 @@ class Reader:
             return Form(np.zeros(self.size), sp.eye_array(self.size, format="csr"))
         if not self.is_random(node):
             return Form(self.fixed(node), sp.csr_array((node.size, self.size)))
+        if (weighted := self._weighted_sum(node)) is not None:
+            return weighted
         if (maps := atoms.linear_maps(node)) is not None:
             first, *rest = (self.read(arg).mapped(matrix) for arg, matrix in zip(node.args, maps, strict=True))
             return sum(rest, first)
@@ -144,6 +146,15 @@ class Reader:
 
     def _spread(self, arg: cp.Expression, node: cp.Expression) -> Form:
         return self.read(arg).mapped(atoms.broadcasting(arg, node))
+
+    def _weighted_sum(self, node: cp.Expression) -> Form | None:
+        """sum(multiply(w, X)) as w @ X, since the entries alone would be a square matrix of expressions."""
+        if not (isinstance(node, cp.Sum) and node.size == 1 and isinstance(product := node.args[0], cp.multiply)):
+            return None
+        weights, random = sorted(product.args, key=self.is_random)
+        if self.is_random(weights) or weights.shape != random.shape:
+            return None
+        return self.read(random).mapped(shaped(self.fixed(weights), 1, product.size))
 
     def _matrix_product(self, node: cp.Expression, sizes: tuple[int, int, int]) -> Form:
         left, right = node.args
