@@ -14,6 +14,8 @@ from robustopt._checks import Array
 from robustopt.distributions.law import Law
 from robustopt.distributions.numerics import OfProbability
 
+_RELIABLE = 1e-4  # The relative error in a probability up to which SciPy's inverse is believed.
+
 
 class Quantiles(Law):
     """The law with a given quantile function of (tail, body), and its tail integral where that is known."""
@@ -107,12 +109,16 @@ class Continuous(Law):
                     warnings.simplefilter("ignore")
                     try:
                         far, middle, near = inverse(depth * np.array([1.0, 4.0, 16.0]))
-                        if math.isfinite(bound) or abs(forward(far) / depth - 1) < 1e-4:
+                        if math.isfinite(bound) or abs(forward(far) / depth - 1) < _RELIABLE:
                             break
                     except (OverflowError, RuntimeError, ValueError):
                         continue
             widening = (far - middle) / (middle - near) if middle != near and math.isinf(bound) else 1.0
-            ends.append((depth, float(far), max(math.log(max(widening, 1e-9), 4), 0.0)))
+            growth = max(math.log(max(widening, 1e-9), 4), 0.0)
+            # An inverse that fails this early works from 1 − p. Its rounding must not make an infinite mean finite.
+            if depth > np.finfo(float).eps and abs(growth - 1) < _RELIABLE:
+                growth = 1.0
+            ends.append((depth, float(far), growth))
         return ends
 
     def quantile(self, tail: Array, body: Array) -> Array:

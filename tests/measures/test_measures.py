@@ -213,6 +213,23 @@ def test_closed_forms_on_laws(measure, law, expected):
     assert measure(law) == close(expected)
 
 
+def test_a_tail_that_scipy_inverts_coarsely_keeps_its_infinite_mean():
+    class Coarse(stats.rv_continuous):
+        """The Cauchy law, with the formulas that it has in SciPy 1.13."""
+
+        def _cdf(self, x):
+            return 0.5 + np.arctan(x) / np.pi
+
+        def _ppf(self, p):
+            return np.tan(np.pi * p - np.pi / 2)
+
+        def _isf(self, p):
+            return np.tan(np.pi / 2 - np.pi * p)
+
+    assert ro.ES(0.9)(Coarse()()) == np.inf
+    assert ro.ES(0.9)(stats.pareto(1.00005)) == pytest.approx(1.00005 / 0.00005 * 10 ** (1 / 1.00005), rel=1e-6)
+
+
 def test_the_mean_of_a_cauchy_law_is_undefined():
     with pytest.raises(ro.RobustOptError, match="undefined"):
         ro.Mean()(stats.cauchy())
