@@ -2,6 +2,7 @@
 
 X = μ + Lz + Rδ, where z has mean 0 and identity covariance, and E‖δ‖² ≤ 1. The outcomes split into cells,
 one for each level of the spectrum and piece of the loss, and each cell has its own moment matrix.
+Only the directions that the loss feels enter, so for a function of one return these matrices have side 2 or 3.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from robustopt.evaluation.adversary import Assessment
 from robustopt.evaluation.conic import Levels, Primal, Solution
 from robustopt.evaluation.quadratic import equal_atoms, worst_quadratic
 from robustopt.losses import Structure
+from robustopt.losses.one_return import upper_lines
 from robustopt.measures import Branch
 
 
@@ -37,6 +39,20 @@ def _span(vectors: Array) -> Array:
     return scipy.linalg.orth((vectors / np.where(lengths > 0, lengths, 1)).T, 1e-13)
 
 
+def _along_one_line(ambiguity: TwoMoments, structure: Structure) -> Array | None:
+    """If all maxima turn on one direction of (z, δ), the few sums of their pieces that are the largest somewhere."""
+    maxima = structure.maxima
+    if len(maxima) < 2 or maxima.curvature is not None:
+        return None
+    slopes = np.hstack(in_whitened_terms(ambiguity, maxima.slope))
+    heights, lengths = maxima.constant + maxima.slope @ ambiguity.moments.mean, np.linalg.norm(slopes, axis=1)
+    direction = slopes[lengths.argmax()] / (lengths.max() or 1)
+    along = slopes @ direction
+    across = np.linalg.norm(slopes - np.outer(along, direction), axis=1)
+    rounding = 1e-13 * max(lengths.max(), np.abs(heights).max())
+    return upper_lines(along, heights, maxima.groups) if across.max() <= rounding else None
+
+
 class MomentPrimal(Primal):
     def __init__(self, ambiguity: TwoMoments, structure: Structure):
         self.ambiguity, self.structure = ambiguity, structure
@@ -47,7 +63,8 @@ class MomentPrimal(Primal):
     def _forms(self) -> tuple[Array, Array, Array, Array]:
         """The pieces and the concave kinks' pieces as matrices in (z, δ, 1), and the bases used for z and δ."""
         ambiguity, structure, size = self.ambiguity, self.structure, self.structure.size
-        blocks, long, centre = structure.expanded(), structure.long, ambiguity.moments.mean
+        blocks = structure.expanded(_along_one_line(ambiguity, structure))
+        long, centre = structure.long, ambiguity.moments.mean
         slopes = np.vstack([blocks.slope, long.slope])
         constants = np.append(blocks.offset + blocks.constant, long.constant)
         curvatures = np.zeros((len(slopes), size, size)) if structure.is_quadratic else None

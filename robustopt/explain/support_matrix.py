@@ -45,7 +45,8 @@ The columns are {columns}.
 Mixtures of ES go as ES does, and `Kusuoka` as its members do. WR is `worst_case`; MA2 and MA1 are `aggregated` with
 `order=2` and `order=1`. Your own case can differ: its norms, its constraints and a loss that is not linear in the
 decisions may raise the class, and a bounded loss may have a finite risk. On `MeanCovariance` and `Gelbrich`, the mean
-of three or more affine pieces is an SDP. `CentralMoment` and `RawMoments` describe a scalar X."""
+of three or more affine pieces is an SDP. On those and on `DelageYe`, pieces that are all multiples of one return give
+an SOCP. `CentralMoment` and `RawMoments` describe a scalar X."""
 _RULES = """
 ## The rules
 
@@ -112,7 +113,7 @@ def _losses(size: int) -> dict[str, Loss]:
     X, w = Random(size), cp.Variable(size, "w", bounds=[0, 1], value=np.linspace(0.6, 0.4, size))
     return {
         "Affine: `w @ X`": Loss(w @ X),
-        "Convex piecewise affine: `maximum(w @ X, 0.1 - 2 * w @ X)`": Loss(cp.maximum(w @ X, 0.1 - 2 * w @ X)),
+        "Convex piecewise affine: `maximum(w @ X, 0.1 - X[0])`": Loss(cp.maximum(w @ X, 0.1 - X[0])),
         "Concave piecewise affine: `w @ X - w[0] * pos(X[0])`": Loss(w @ X - w[0] * cp.pos(X[0])),
         "Quadratic: `w @ X + w[0] * square(X[0])`": Loss(w @ X + w[0] * cp.square(X[0])),
         "General: `w @ exp(X)`": Loss(w @ cp.exp(X)),

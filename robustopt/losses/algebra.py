@@ -122,6 +122,15 @@ def pick(value: Value, index: Any) -> Value:
     return dot(selection(index, value.shape[0]), value) if symbolic(value) else value[np.ravel(index)]
 
 
+def row_of(matrix: Value, index: int) -> Value:
+    """One row. Of a stack of expressions only its own layer is kept, so that cvxpy need not reduce the others."""
+    for layer in matrix.args if type(matrix).__name__ == "Vstack" else [matrix]:
+        if index < layer.shape[0]:
+            break
+        index -= layer.shape[0]
+    return shaped(pick(layer, [index]), matrix.shape[1])
+
+
 def stack(values: Sequence[Value]) -> Value:
     """Vectors end to end, or matrices one under the other."""
     if len(values) == 1:

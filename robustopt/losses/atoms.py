@@ -52,6 +52,10 @@ def is_multilinear(node: cp.Expression) -> bool:
     return isinstance(node, AffAtom) and not isinstance(node, cp.cumprod)
 
 
+def is_list_of_scalars(node: cp.Expression) -> bool:
+    return type(node).__name__ in ("Hstack", "Vstack") and node.size == len(node.args)
+
+
 def as_squares(matrix: Array) -> tuple[Array, Array]:
     """(weights, directions) such that x'·matrix·x = Σ weights·(x'·directions)², with no weight that is rounding."""
     # Eigenvalues are comparable only once each component is in its own unit.

@@ -132,7 +132,11 @@ class Reader:
             if len(random) > 1 or symbolic(*values):
                 raise Unstructured(node)
             return self.read(node.args[random[0]]).mapped(atoms.probed(node, random[0], values))
-        argument = self.read(node.args[0])
+        if isinstance(node, cp.max | cp.min) and node.size == 1 and atoms.is_list_of_scalars(node.args[0]):
+            return self._extreme(node, [self.read(arg) for arg in node.args[0].args], isinstance(node, cp.max))
+        return self._of_one_argument(node, self.read(node.args[0]))
+
+    def _of_one_argument(self, node: cp.Expression, argument: Form) -> Form:
         if isinstance(node, cp.abs):
             return self._extreme(node, [argument, -argument])
         if isinstance(node, cp.norm1) or (isinstance(node, cp.Pnorm) and node.args[0].size == 1):
@@ -145,7 +149,7 @@ class Reader:
         return self._quadratic(node, argument)
 
     def _spread(self, arg: cp.Expression, node: cp.Expression) -> Form:
-        return self.read(arg).mapped(atoms.broadcasting(arg, node))
+        return self.read(arg) if arg.shape == node.shape else self.read(arg).mapped(atoms.broadcasting(arg, node))
 
     def _weighted_sum(self, node: cp.Expression) -> Form | None:
         """sum(multiply(w, X)) as w @ X, since the entries alone would be a square matrix of expressions."""

@@ -31,6 +31,7 @@ from robustopt.losses.algebra import (
     times,
     value_at,
 )
+from robustopt.losses.atoms import summing
 from robustopt.losses.forms import MOST_PIECES, Form, Kink, Product
 
 Signs = Callable[[Value], Array]  # For each entry: 1 if it is never negative, −1 if never positive, else 0.
@@ -61,9 +62,11 @@ class Maxima:
                 "No expansion is needed on a scenario set, on a Wasserstein ball with p=1 and norm=1, or on one with "
                 "p equal to norm where each maximum holds one component of X. Or give each maximum its own risk term."
             )
-        chosen = np.array(list(itertools.product(*groups)), dtype=int).reshape(count, len(groups))
-        rows = np.repeat(np.arange(count), len(groups))
-        return sp.csr_array((np.ones(chosen.size), (rows, chosen.ravel())), shape=(count, self.constant.shape[0]))
+        return self.adding(np.array(list(itertools.product(*groups)), dtype=int).reshape(count, len(groups)))
+
+    def adding(self, chosen: Array) -> sp.csr_array:
+        """The matrix whose rows each add the pieces in a row of `chosen`."""
+        return summing(chosen, self.constant.shape[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +156,9 @@ class Structure:
         used = [np.abs(marks[:, group]).sum(axis=(0, 1)) > 0 for group in self.maxima.groups]
         return None if any(row.sum() > 1 for row in used) else np.array([row.argmax() for row in used], dtype=int)
 
-    def expanded(self) -> Blocks:
-        """One block: the sum of maxima as one maximum."""
-        choose = self.maxima.combinations(self.maxima.groups)
+    def expanded(self, chosen: Array | None = None) -> Blocks:
+        """One block: the sum of maxima as one maximum, of all sums of their pieces or of the rows of `chosen`."""
+        choose = self.maxima.combinations(self.maxima.groups) if chosen is None else self.maxima.adding(chosen)
         count = choose.shape[0]
         slope = plus(dot(choose, self.maxima.slope), dot(np.ones((count, 1)), shaped(self.slope, 1, self.size)))
         curvature = None if self.maxima.curvature is None else dot(choose, self.maxima.curvature)

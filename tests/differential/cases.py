@@ -51,6 +51,8 @@ LOSSES = [
     "smooth",
 ]
 
+ONE_RETURN = range(2_000_000, 3_000_000)  # These seeds give a convex function of one return on a moment set.
+
 
 @dataclass
 class Case:
@@ -182,15 +184,38 @@ def loss(rng, kind, size, unit):
     return expressions[kind], w, [cp.sum(w) == 1], lambda g: g.dirichlet(np.ones(3))
 
 
+def of_one_return(rng, size, unit):
+    """As `loss`, for the ways to write a convex function of one return."""
+    X, w, count = ro.Random(size), cp.Variable(3, nonneg=True, name="w"), int(rng.integers(3, 7))
+    assets = rng.normal(size=(3, size)) @ X + unit * pick(rng, [0, 0.3]) * rng.normal(size=3)
+    y = w @ assets - pick(rng, [0, rng.normal(size=size) @ X])
+    slopes, heights = rng.normal(size=count).round(pick(rng, [0, 5])), unit * rng.normal(0, 0.7, count)
+    fees = pick(rng, [0, unit]) * (rng.normal(0, 0.3, (count, 3)) @ w)
+    expression = pick(
+        rng,
+        [
+            cp.maximum(*(slopes[k] * y + heights[k] + fees[k] for k in range(count))),
+            cp.max(slopes * y + heights + fees),
+            -cp.min(cp.hstack([slope * y + height for slope, height in zip(slopes, heights, strict=True)])),
+            rng.uniform(0.2, 2, count) @ cp.pos(heights - y) - y / 2,
+            cp.abs(y - fees[0]) + 2 * cp.pos(y - heights[1] - fees[1]) + unit * cp.sum_squares(w),
+        ],
+    )
+    return expression, w, [cp.sum(w) == 1], lambda g: g.dirichlet(np.ones(3))
+
+
 def build(seed, unit=None):
     rng = np.random.default_rng(seed)
     drawn = 10.0 ** pick(rng, [-6, -4, -2, 0, 2, 4, 6, 9])
     unit = drawn if unit is None else unit
-    kind = pick(rng, SETS)
+    kind = pick(rng, ["moments", "gelbrich", "gelbrich", "delage-ye"] if seed in ONE_RETURN else SETS)
     size = 1 if kind in ("laws", "central", "raw") else int(rng.integers(1, 4))
     size += 4 * (kind in ("moments", "gelbrich") and seed % 4 == 0)  # More factors than pieces.
     only_affine = kind in ("laws", "central", "marginals", "shaped", "elliptical", "elliptical-ball")
-    expression, decision, constraints, draw = loss(rng, "affine" if only_affine else pick(rng, LOSSES), size, unit)
+    if seed in ONE_RETURN:
+        expression, decision, constraints, draw = of_one_return(rng, size, unit)
+    else:
+        expression, decision, constraints, draw = loss(rng, "affine" if only_affine else pick(rng, LOSSES), size, unit)
     if rng.random() < 0.2:
         constraints, point = [*constraints], draw(rng)
         constraints.append(decision == point)

@@ -22,6 +22,7 @@ from robustopt.explain.typeset import as_latex, as_text, letters
 
 ROWS = np.random.default_rng(0).normal(size=(8, 2))
 X, Y, w, x = ro.Random(2), ro.Random(), cp.Variable(2, "w", bounds=[0, 1]), cp.Variable(name="x")
+Z = ro.Random(3)
 ES, MIX = ro.ES(0.75), 0.5 * ro.Mean() + 0.3 * ro.ES(0.5) + 0.2 * ro.ES(0.75)
 KUSUOKA = ro.Kusuoka([MIX, ro.ES(0.5), ES, ro.Expectile(0.8)], [0, 0.1, 0.2, 0])
 AFFINE, KINKED, SEPARATE = -w @ X, cp.maximum(w @ X, x), cp.sum(cp.abs(X - w))
@@ -60,7 +61,8 @@ TERMS = [
     *(WR(ES, loss, s) for loss in (KINKED, OPTION, QUADRATIC) for s in (GELBRICH, MOMENTS, DELAGE)),
     *(WR(ro.Mean(), loss, METRIC) for loss in (cp.abs(w @ X), x + cp.square(w @ X), KINKED + OPTION)),
     WR(ro.VaR(0.9), QUADRATIC, GELBRICH),
-    WR(ES, cp.maximum(x, w @ ro.Random(3)[:2]), ro.Gelbrich(np.zeros(3), np.eye(3), 0.1)),
+    *(WR(ES, cp.maximum(w @ X, x - X[0]), s) for s in (GELBRICH, MOMENTS, DELAGE)),
+    WR(ES, cp.maximum(x + Z[2], w @ Z[:2]), ro.Gelbrich(np.zeros(3), np.eye(3), 0.1)),
     WR(ES, x * Y, ro.CentralMoment(0, 1, 3)),
     WR(ES, cp.abs(Y - x), RAW),
     WR(ro.PowerDistortion(2), x * Y, RAW),

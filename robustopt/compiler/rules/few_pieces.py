@@ -49,6 +49,7 @@ def _from_first(case: Case, builder: Builder) -> tuple[cp.Expression, Value, Val
     needs.PIECEWISE,
     Need("", lambda case, builder: needs.PIECEWISE.holds(case, builder) and _count(case) == 2),
     rank=Rank.SPECIAL,
+    over={"convex function of one return": "It needs one cone in all."},
     math=Math(
         r"y@_\circ + (\Delta y@ + \| (\Delta y@, \ \Delta u@) \|_2) / 2 <<radius: + \gamma@>>",
         _ROWS,
