@@ -98,7 +98,8 @@ class Primal(Adversary):
         for _ in range(50):
             change, found = step(value)
             value += change
-            if abs(change) <= 1e-8 * self.scale:
+            # A hedged loss has next to no scale, and its steps are then the solver's noise.
+            if abs(change) <= max(1e-8 * self.scale, 1e-9 * abs(value)):
                 break
         return value, found
 
