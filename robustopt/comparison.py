@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
+import sys
+import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 
+from robustopt.ambiguity import as_ambiguity
 from robustopt.errors import InfeasibleError, InfiniteRiskError, SolverError, UnboundedError, UnsupportedError
+from robustopt.evaluation.equalities import equal_to_worst_case
 from robustopt.measures import Measure
 from robustopt.problem import Problem
 from robustopt.terms import Term, aggregated, worst_case
@@ -19,7 +25,9 @@ from robustopt.terms import Term, aggregated, worst_case
 if TYPE_CHECKING:
     import pandas as pd
 
-COLUMNS = ("value", "decision", "kind", "variables", "constraints", "time", "gap", "reason")
+ROWS = ("nominal", "WR", "MA2", "MA1")
+COLUMNS = ("value", "decision", "kind", "variables", "constraints", "time", "gap", "reason", "same_as", "why_same")
+_PATIENCE = 2.0  # Seconds before the first line of progress that nobody asked for.
 
 
 def compare(
@@ -41,37 +49,74 @@ def compare(
         constraints: On the decisions.
         cost: A convex cost added to every objective.
         nominal: The model for the nominal row, in place of the set's centre.
-        **options: Passed to `Problem.solve`.
+        **options: Passed to `Problem.solve`. `progress` also names each row as it starts; by default that happens on
+            a terminal, after two seconds.
 
     Returns:
         A frame indexed "nominal", "WR", "MA2" and "MA1". Its columns are `value`; `decision` (an array, or a dict
         by name if there are several variables); the program's `kind` and its numbers of `variables` and
         `constraints`; `time` in seconds; `gap`; and `reason`, for a row whose value is NaN or infinite.
+        A row that provably equals WR is copied from it, not solved: its `same_as` is "WR", its `why_same` gives
+        the reason, and its `time` is 0. In other rows both are empty.
     """
     import pandas as pd
 
+    ambiguity = as_ambiguity(ambiguity)
     worst = worst_case(measure, loss, ambiguity)
     listed = Problem(cp.Minimize(worst), constraints).constraints
+    is_centre = nominal is None or nominal is ambiguity.nominal
     terms = {
-        "nominal": worst_case(measure, loss, worst.ambiguity.nominal if nominal is None else nominal),
-        "WR": worst,
-        "MA2": aggregated(measure, loss, ambiguity, 2),
-        "MA1": aggregated(measure, loss, ambiguity, 1),
+        "WR": worst,  # It is solved first, since other rows may be copies of it.
+        "nominal": worst_case(measure, loss, worst.ambiguity.nominal if is_centre else nominal),
+        "MA2": aggregated(measure, loss, worst.ambiguity, 2),
+        "MA1": aggregated(measure, loss, worst.ambiguity, 1),
     }
+    equal = equal_to_worst_case(worst.measure, worst.reading, worst.ambiguity)
+    if not is_centre:
+        equal.pop("nominal", None)
     problems = {name: Problem(cp.Minimize(term + cost), listed) for name, term in terms.items()}
     variables = problems["WR"]._model.variables
     before = [(v, v.value) for v in (*variables, *(dual for c in listed for dual in c.dual_variables))]
+    rows: dict[str, dict[str, Any]] = {}
+    started = time.perf_counter()
     try:
-        rows = [_row(problems[name], term, variables, options) for name, term in terms.items()]
+        for name, term in terms.items():
+            if name in equal and not rows["WR"]["reason"]:
+                rows[name] = copy.deepcopy(rows["WR"]) | {"time": 0.0, "same_as": "WR", "why_same": equal[name]}
+                continue
+            with _announced(f"{name}, row {len(rows) + 1} of {len(terms)}", started, options.get("progress")):
+                rows[name] = _row(problems[name], term, variables, options)
     finally:
         for variable, value in before:
             variable.save_value(value)
-    return pd.DataFrame(rows, index=list(terms), columns=COLUMNS).astype({"variables": "Int64", "constraints": "Int64"})
+    table = pd.DataFrame([rows[name] for name in ROWS], index=list(ROWS), columns=COLUMNS)
+    return table.astype({"variables": "Int64", "constraints": "Int64"})
+
+
+@contextmanager
+def _announced(row: str, started: float, asked: bool | None) -> Iterator[None]:
+    """Name the row that is being worked on: at once if asked, and on a terminal once the comparison is slow."""
+
+    def announce() -> None:
+        print(f"{time.perf_counter() - started:6.1f} s  working on {row}", file=sys.stderr, flush=True)
+
+    # A solver may not report for a long time, so the line cannot wait for it.
+    timer = threading.Timer(started + _PATIENCE - time.perf_counter(), announce)
+    watched = asked is None and sys.stderr is not None and sys.stderr.isatty()
+    if asked or (watched and timer.interval <= 0):
+        announce()
+    elif watched:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _row(problem: Problem, term: Term, variables: list[cp.Variable], options: dict[str, Any]) -> dict[str, Any]:
     start = time.perf_counter()
-    row: dict[str, Any] = {"value": math.nan, "decision": None, "kind": "", "reason": ""}
+    row: dict[str, Any] = {"value": math.nan, "decision": None}
+    row |= dict.fromkeys(("kind", "reason", "same_as", "why_same"), "")
     try:
         if variables:
             result = problem.solve(**options)

@@ -119,7 +119,9 @@ def _compared(
         result = strategy._solve(problem)
         row = {"value": result.value, "decision": np.array(model.decision.value), "kind": result.kind}
         row |= {"variables": result.size[0], "constraints": result.size[1], "time": result.total_time}
-        return pd.DataFrame([row | {"gap": result.gap, "reason": ""}], [strategy._approach])
+        return pd.DataFrame(
+            [row | {"gap": result.gap, "reason": "", "same_as": "", "why_same": ""}], [strategy._approach]
+        )
     if not strategy._measure.is_convex:
         problem.compile()  # A refusal should not wait for the nominal row's search over integers.
     options = {"cost": model.cost, "nominal": nominal, **(strategy.solve_options or {})}

@@ -59,10 +59,16 @@ def describe(verb: str, strategy: Strategy, ambiguity: Ambiguity, radius: float 
 
 def comparison_entry(row: pd.Series) -> dict[str, Any]:
     """The JSON for a row of `compare`."""
-    return {"value": row["value"], "infinite": math.isinf(row["value"]), "reason": with_flags(row["reason"]) or None}
+    entry = {"value": row["value"], "infinite": math.isinf(row["value"]), "reason": with_flags(row["reason"]) or None}
+    return entry | {key: row[key] or None for key in ("same_as", "why_same")}
 
 
 def give_reasons(comparison: pd.DataFrame, report: Report) -> None:
+    """Why rows are equal, and why a row has no answer."""
+    for why, rows in comparison[comparison["same_as"] != ""].groupby("why_same"):
+        *first, last = rows.index
+        subject = f"{', '.join(first)} and {last} equal" if first else f"{last} equals"
+        report.say(f"{subject[0].upper()}{subject[1:]} WR here: {why}.")
     for name, reason in comparison["reason"].items():
         if reason:
             report.say()
