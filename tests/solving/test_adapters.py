@@ -10,7 +10,7 @@ import pytest
 
 import robustopt as ro
 from robustopt import _cvxpy
-from robustopt.solving.solvers import ADAPTERS, Accuracy, Request, Solution, Status, named
+from robustopt.solving.solvers import ADAPTERS, Accuracy, Request, Solution, Status, highs, named
 from robustopt.solving.solvers.generic import Generic
 
 # Independent assets, so that the optimum holds many, and a limit of three leaves the search something to do.
@@ -157,7 +157,15 @@ def test_a_model_too_large_for_gurobis_licence_says_so():
         assert result.exact  # This licence has no limit.
 
 
-def test_the_users_options_go_over_ours_and_keep_the_time_limit(passed):
+def test_the_users_options_go_over_ours_and_keep_the_time_limit(monkeypatch):
+    passed, run = [], highs._run_watched
+
+    def recording(solver, request):
+        names = ("mip_feasibility_tolerance", "mip_rel_gap", "time_limit")
+        passed.append({name: solver.getOptionValue(name)[1] for name in names})
+        run(solver, request)
+
+    monkeypatch.setattr(highs, "_run_watched", recording)
     options = {"mip_feasibility_tolerance": 1e-8}
     assert portfolio(most=3).solve(solver="HIGHS", highs_options=options, time_limit=100).exact
     assert passed[0]["mip_feasibility_tolerance"] == 1e-8 and passed[0]["mip_rel_gap"] == 0
