@@ -57,7 +57,7 @@ def test_solvers_agree(kind, solver):
 def test_cardinality_limit_against_enumeration(kind, solver):
     if solver == "SCIP":
         pytest.importorskip("pyscipopt")
-    result = model(kind)[0].solve()
+    result = model(kind)[0].solve(method="direct")
     values = []
     for pair in zip(*np.triu_indices(5, 1), strict=True):
         free, w, _ = model(kind.removeprefix("MI"))
@@ -65,6 +65,7 @@ def test_cardinality_limit_against_enumeration(kind, solver):
         values.append(ro.Problem(free.objective, [*free.constraints, w[others] == 0]).solve().value)
     assert (result.kind, result.solver) == (kind, solver)
     assert result.value == pytest.approx(min(values), rel=1e-6)
+    assert model(kind)[0].solve().value == pytest.approx(min(values), rel=1e-6)
 
 
 def test_a_solver_that_cannot_take_the_program_is_refused():

@@ -1,0 +1,146 @@
+"""The small program that a solver gets: a few assets, a few scenarios, and each norm of the weights tightened."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from robustopt._checks import Array
+from robustopt._cones import ConeProgram
+from robustopt.solving.methods.holdings.limit import Limit
+from robustopt.solving.methods.holdings.norms import Norm
+from robustopt.solving.tolerances import ROUNDING
+
+_NONE = np.empty(0, dtype=int)
+
+
+class Restriction:
+    """A program with the booleans of `held` at 1, those of `working` from 0 to 1, and all other assets at 0.
+
+    Only the rows in the mask `rows` are kept, and the columns `idle` are 0. The objective lacks `offset`.
+    """
+
+    def __init__(
+        self,
+        whole: ConeProgram,
+        limit: Limit,
+        held: Array,
+        working: Array,
+        rows: Array,
+        idle: Array = _NONE,
+        norms: Sequence[Norm] = (),
+    ):
+        self._whole, self._fixed, present = whole, np.zeros(len(whole.c)), np.ones(len(whole.c), dtype=bool)
+        self._fixed[limit.switches[held]] = 1
+        present[limit.switches], present[limit.weights], present[idle] = working, (held | working)[limit.assets], False
+        self._columns, self.offset = np.flatnonzero(present), float(whole.c @ self._fixed)
+        self._integers, self._booleans = (
+            np.searchsorted(self._columns, kind[present[kind]]) for kind in (whole.integers, whole.booleans)
+        )
+        ones, _, taken = _entries(whole.A, limit.switches[held])
+        b = whole.b - np.bincount(ones, taken, len(whole.b))
+        b[np.abs(b) < ROUNDING * np.abs(whole.b)] = 0
+
+        # Added rows, as blocks of entries. The first are −z ≤ 0 and z ≤ 1.
+        each, width = np.arange(len(self._booleans)), max(len(self._columns), 1)  # A solver needs a column.
+        linear, height = [(each, self._booleans, -1.0), (len(each) + each, self._booleans, 1.0)], 2 * len(each)
+        conic: list[tuple] = []
+        triples, self._tightened = 0, []
+        rows, lengths, spare = rows.copy(), [], limit.most - held.sum()
+        for norm in norms:
+            if len((part := norm.of(working)).rows) > spare > 0:
+                inequalities, cones = part.k_support(np.searchsorted(self._columns, part.columns), spare, width)
+                linear, conic = linear + _moved(inequalities, height), conic + _moved(cones, 3 * triples)
+                self._tightened.append((norm, height))
+                # Under the norm, the working assets' rows give way to the new column r.
+                rows[part.rows] = False
+                lengths.append((part.rows[:1], width, -1.0))
+                width, height, triples = (
+                    width + 2 * len(part.rows) + 1,
+                    height + len(part.rows) + 2,
+                    triples + len(part.rows),
+                )
+        added = _joined(linear + _moved(conic, height))
+        added_b = np.zeros(height + 3 * triples)
+        added_b[len(each) : 2 * len(each)] = 1
+
+        row, column, factor = _entries(whole.A, self._columns)
+        row, column, factor = _joined([(row[rows[row]], column[rows[row]], factor[rows[row]]), *lengths])
+        self._rows = _needed(whole, rows, row, b)
+
+        # The added rows come between the program's own linear rows and its cones.
+        zero, self._linear = np.searchsorted(self._rows, [whole.cones.zero, whole.cones.linear]).tolist()
+        heads = np.searchsorted(self._rows, whole.cones.linear + np.cumsum([0, *whole.cones.second_order]))
+        self._places = np.arange(len(self._rows))
+        self._places[self._linear :] += len(added_b)
+        place = np.empty(len(b), dtype=int)
+        place[self._rows] = self._places
+        row, column, factor = _joined([(place[row], column, factor), *_moved([added], self._linear)])
+        self.program = ConeProgram(
+            None,
+            np.append(whole.c[self._columns], np.zeros(width - len(self._columns))),
+            sp.csc_array((factor, (row, column)), (len(self._rows) + len(added_b), width)),
+            np.insert(b[self._rows], self._linear, added_b),
+            replace(
+                whole.cones,
+                zero=zero,
+                nonnegative=self._linear - zero + height,
+                second_order=(3,) * triples + tuple(np.diff(heads).tolist()),
+            ),
+            _NONE,
+            _NONE,
+        )
+
+    @classmethod
+    def holding(cls, whole: ConeProgram, limit: Limit, held: Array) -> Restriction:
+        """These assets and no others, with every row."""
+        return cls(whole, limit, held, np.zeros_like(held), np.ones(len(whole.b), dtype=bool))
+
+    def with_integers(self) -> ConeProgram:
+        """`program`, in which the integers that are left are whole again."""
+        return replace(self.program, integers=self._integers, booleans=self._booleans)
+
+    def point(self, x: Array) -> Array:
+        """A solution, as a point of the whole program."""
+        point = self._fixed.copy()
+        point[self._columns] = x[: len(self._columns)]
+        return point
+
+    def duals(self, duals: Array) -> tuple[Array, Array]:
+        """The duals of the whole program's rows, and what the k-support norms charge for a unit of each column."""
+        own, tolls = np.zeros(len(self._whole.b)), np.zeros(len(self._whole.c))
+        own[self._rows] = duals[self._places]
+        for norm, first in self._tightened:
+            alpha, beta = duals[self._linear + first :][:2]
+            tolls[norm.columns] += 2 * math.sqrt(alpha * beta) * np.abs(norm.factors)
+        return own, tolls
+
+
+def _entries(matrix: sp.csc_array, columns: Array) -> tuple[Array, Array, Array]:
+    """The row, the place in `columns` and the value of each entry in those columns."""
+    starts = matrix.indptr[columns]
+    lengths = matrix.indptr[columns + 1] - starts
+    entries = np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+    return matrix.indices[entries], np.repeat(np.arange(len(columns)), lengths), matrix.data[entries]
+
+
+def _moved(blocks: list[tuple], down: int) -> list[tuple]:
+    return [(rows + down, columns, values) for rows, columns, values in blocks]
+
+
+def _joined(blocks: list[tuple]) -> tuple[Array, ...]:
+    """Blocks of entries as one. In a block, one number may stand for all the rows, columns or values."""
+    return tuple(map(np.concatenate, zip(*(np.broadcast_arrays(*block) for block in blocks), strict=True)))
+
+
+def _needed(whole: ConeProgram, rows: Array, filled: Array, b: Array) -> Array:
+    """The rows with entries, and those others of the mask that say something: not 0 ≤ 1, nor a 0 under a norm."""
+    cones, needed = whole.cones, rows & (b != 0)
+    needed[cones.zero : cones.linear] &= b[cones.zero : cones.linear] < 0
+    heads = cones.linear + np.cumsum([0, *cones.second_order])
+    needed[filled] = needed[heads[:-1]] = needed[heads[-1] :] = True
+    return np.flatnonzero(needed)
