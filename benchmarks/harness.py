@@ -23,22 +23,20 @@ class Row:
     baseline: str
     theirs: float
     ours: float
-    target: float
+    target: float | None
     difference: float  # Between the two optimal values, relative.
 
     def __str__(self):
         ratio = self.theirs / self.ours
-        verdict = "met" if ratio >= self.target else "**missed**"
-        return (
-            f"| {self.work} | {self.baseline} | {self.theirs:.3g} | {self.ours:.3g} | {ratio:.3g}× "
-            f"| {self.target:g}×, {verdict} | {self.difference:.0e} |"
-        )
+        target = "" if self.target is None else f"{self.target:g}×" + ("" if ratio >= self.target else ", **missed**")
+        cells = f"{self.theirs:.3g} | {self.ours:.3g} | {ratio:,.{0 if ratio >= 20 else 1 if ratio >= 2 else 2}f}×"
+        return f"| {self.work} | {self.baseline} | {cells} | {target} | {self.difference:.0e} |"
 
 
-def timed(function, repeats=5):
-    """The median seconds and the last value. A run of over two seconds is not repeated."""
+def timed(function, repeats=5, patience=2):
+    """The median seconds and the last value. A run of over `patience` seconds is not repeated."""
     seconds = []
-    while len(seconds) < repeats and sum(seconds[:1]) < 2:
+    while len(seconds) < repeats and sum(seconds[:1]) < patience:
         start = time.perf_counter()
         value = function()
         seconds.append(time.perf_counter() - start)

@@ -13,6 +13,7 @@ import numpy as np
 import rsome
 from rsome import dro, lpg_solver
 from skfolio import RiskMeasure
+from skfolio.model_selection import WalkForward, cross_val_predict
 from skfolio.optimization import DistributionallyRobustCVaR, MeanRisk
 
 RADIUS, LEVEL = 0.002, 0.95
@@ -24,6 +25,11 @@ def skfolio_wasserstein(returns):
 
 def skfolio_gini(returns):
     return MeanRisk(risk_measure=RiskMeasure.GINI_MEAN_DIFFERENCE).fit(returns).weights_
+
+
+def skfolio_walk_forward(returns):
+    model = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=LEVEL)
+    return [one.weights for one in cross_val_predict(model, returns, cv=WalkForward(test_size=1, train_size=250))]
 
 
 def rsome_wasserstein(returns):

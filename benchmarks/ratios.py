@@ -168,7 +168,7 @@ def overhead():
     rows = workloads.real("DowJones")
     returns = workloads.simulated(250, 28) if rows is None else rows[:250, :-1]
     ours = timed(lambda: portfolio(ro.ES(LEVEL), returns), 21)
-    yield row("ES, 250 × 28", "The same LP by hand", 0.5, timed(lambda: by_hand(returns), 21), ours)
+    yield row("ES, 250 × 28", "The same LP by hand", 1, timed(lambda: by_hand(returns), 21), ours)
 
     radii = np.geomspace(1e-3, 1e-1, 50)
     for name, ball in (("Gelbrich", ro.Gelbrich.from_samples), ("Wasserstein", ro.Wasserstein)):

@@ -19,6 +19,22 @@ def simulated(rows, assets, seed=0):
     return returns
 
 
+def skewed(rows, assets, seed=0):
+    """Daily returns of stocks: one factor and noise, with a crash of skewed size on 4% of the rows."""
+    generator = np.random.default_rng(seed)
+    betas, noise = generator.uniform(0.5, 1.5, assets), generator.uniform(0.008, 0.025, assets)
+    market = generator.normal(0.0012, 0.008, (rows, 1))
+    returns = generator.standard_normal((rows, assets))
+    returns *= noise
+    returns += generator.normal(0, 0.0002, assets)
+    crashes = np.flatnonzero(generator.random(rows) < 0.04)
+    market[crashes] -= generator.exponential(0.015, (len(crashes), 1))
+    returns[crashes] -= generator.exponential(0.006, (len(crashes), assets))
+    for row, move in zip(returns, market, strict=True):
+        row += move * betas
+    return returns
+
+
 def real(name):
     """Weekly returns of Bruni, Cesarone, Scozzari and Tardella (2016), with the index last; None without the data."""
     folder = os.environ.get("ROBUSTOPT_DATA")

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -38,6 +39,12 @@ class Cones:
         return self.zero + self.nonnegative
 
     @property
+    def heads(self) -> Array:
+        """The first row of each second-order cone."""
+        sizes = np.array(self.second_order, dtype=int)
+        return self.linear + np.cumsum(sizes) - sizes
+
+    @property
     def sizes(self) -> Array:
         """The number of rows of each cone. A linear row is a cone of its own."""
         triangles = [side * (side + 1) // 2 for side in self.semidefinite]
@@ -46,8 +53,29 @@ class Cones:
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """A dense part of a matrix. Its entries are those of `matrix`, times a factor for each row and each column."""
+
+    rows: Array
+    columns: Array
+    matrix: Array
+    row_factors: Array | float = 1.0
+    column_factors: Array | float = 1.0
+
+    def entries(self, chosen: Array) -> Array:
+        """A copy of the columns at the places `chosen`, with the factors applied."""
+        entries = self.matrix[:, chosen]
+        entries *= np.broadcast_to(self.column_factors, len(self.columns))[chosen]
+        entries *= np.reshape(self.row_factors, (-1, 1))
+        return entries
+
+
+@dataclass(frozen=True, eq=False)
 class ConeProgram:
-    """Minimize ½x'Px + c'x, with b − Ax in the cones. The columns `integers` are whole, and `booleans` also 0 or 1."""
+    """Minimize ½x'Px + c'x, with b − Ax in the cones. The columns `integers` are whole, and `booleans` also 0 or 1.
+
+    The `blocks` are part of A. They are kept apart because a sparse format would be far larger and slower.
+    """
 
     P: sp.sparray | None
     c: Array
@@ -56,12 +84,67 @@ class ConeProgram:
     cones: Cones
     integers: Array
     booleans: Array
+    blocks: tuple[Block, ...] = field(default=(), kw_only=True)
 
     def objective(self, x: Array) -> float:
         return float(self.c @ x + (0 if self.P is None else x @ (self.P @ x) / 2))
 
     def gradient(self, x: Array) -> Array:
         return self.c if self.P is None else self.c + self.P @ x
+
+    def times(self, x: Array) -> Array:
+        """A @ x."""
+        product = np.atleast_1d(self.A @ x)
+        for block in self.blocks:
+            product[block.rows] += block.row_factors * (block.matrix @ (block.column_factors * x[block.columns]))
+        return product
+
+    def transposed_times(self, duals: Array) -> Array:
+        """duals @ A."""
+        entries = self.A.tocoo()
+        product = np.bincount(entries.col, entries.data * duals[entries.row], len(self.c)).astype(float)
+        for block in self.blocks:
+            product[block.columns] += block.column_factors * ((block.row_factors * duals[block.rows]) @ block.matrix)
+        return product
+
+    def sparse_matrix(self) -> sp.csc_array:
+        """The whole of A."""
+        if not self.blocks:
+            return self.A.tocsc()
+        entries = self.A.tocoo()
+        parts = [(entries.data, entries.row, entries.col)]
+        for block in self.blocks:
+            height, width = len(block.rows), len(block.columns)
+            parts.append(
+                (block.entries(np.arange(width)).ravel(), block.rows.repeat(width), np.tile(block.columns, height))
+            )
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        present = values != 0
+        return sp.csc_array((values[present], (rows[present], columns[present])), self.A.shape)
+
+    def with_block(self, rows: Array, columns: Array) -> Self:
+        """The same program, with the entries of some rows and columns kept as a dense block."""
+        entries = self.A.tocoo()
+        outside = ~(np.isin(entries.row, rows) & np.isin(entries.col, columns))
+        rest = sp.coo_array((entries.data[outside], (entries.row[outside], entries.col[outside])), entries.shape)
+        return replace(
+            self, A=rest, blocks=(*self.blocks, Block(rows, columns, self.A.tocsr()[rows][:, columns].toarray()))
+        )
+
+    def with_inequalities(self, rows: sp.coo_array, constants: Array) -> Self:
+        """The same with rows @ x ≤ constants, after its own linear rows. They may have further columns, at no cost."""
+        place, count, width, own = self.cones.linear, len(constants), rows.shape[1], self.A.tocoo()
+        row = np.concatenate([own.row + count * (own.row >= place), rows.row + place])
+        entries = np.concatenate([own.data, rows.data]), (row, np.concatenate([own.col, rows.col]))
+        squares = None if self.P is None else self.P.tocoo()
+        return replace(
+            self,
+            P=None if squares is None else sp.coo_array((squares.data, (squares.row, squares.col)), (width, width)),
+            c=np.concatenate([self.c, np.zeros(width - len(self.c))]),
+            A=sp.coo_array(entries, (len(self.b) + count, width)),
+            b=np.concatenate([self.b[:place], constants, self.b[place:]]),
+            cones=replace(self.cones, nonnegative=self.cones.nonnegative + count),
+        )
 
 
 def in_cones(rows: cp.Expression, cones: Cones) -> list[cp.Constraint]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import copy
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -116,17 +117,34 @@ class StandardForm:
         starts: The first column of each variable of the reduced problem, in order.
     """
 
-    def __init__(self, problem: cp.Problem, quadratic: bool = False, for_file: bool = False):
-        """With `quadratic`, squares in the objective stay there. Otherwise they become cones."""
+    def __init__(
+        self, problem: cp.Problem, quadratic: bool = False, for_file: bool = False, stand_in: cp.Problem | None = None
+    ):
+        """With `quadratic`, squares in the objective stay there. Otherwise they become cones.
+
+        `stand_in` is reduced in the problem's place. It has the problem's variables, and copies of its constraints.
+        """
         if not problem.variables():  # cvxpy has no form for a problem of constants.
             problem = cp.Problem(problem.objective, [*problem.constraints, cp.Variable() == 0])
-        self._problem = problem
+        self._problem, reduced = problem, stand_in or problem
+        self._reduce = partial(
+            reduced.get_problem_data,
+            _FILE_TARGET if for_file else _TARGET,
+            ignore_dpp=bool(reduced.parameters()) and (for_file or not reduced.is_dpp()),
+            solver_opts={"use_quad_obj": quadratic},
+        )
+        self._read()
+
+    def again(self) -> StandardForm:
+        """The form at the parameters' present values."""
+        new = copy.copy(self)
+        new.__dict__.pop("rows", None)
+        new._read()
+        return new
+
+    def _read(self) -> None:
         with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by 0.
-            data, self._chain, self._inverse = problem.get_problem_data(
-                _FILE_TARGET if for_file else _TARGET,
-                ignore_dpp=bool(problem.parameters()) and (for_file or not problem.is_dpp()),
-                solver_opts={"use_quad_obj": quadratic},
-            )
+            data, self._chain, self._inverse = self._reduce()
         self._reduced, dims = data["param_prob"], data["dims"]
         whole = self._reduced.x
         booleans, integers = (np.array(places, int).ravel() for places in (whole.boolean_idx, whole.integer_idx))

@@ -15,7 +15,7 @@ from robustopt.errors import ModelError, UnsupportedError
 from robustopt.losses import Random
 from robustopt.losses.algebra import brief, dense, is_nested, nodes
 from robustopt.program import Program
-from robustopt.solving import Diagnosis, Model, NoOptimum, Result, Settings, first_program, solve
+from robustopt.solving import Diagnosis, Model, NoOptimum, Result, Settings, program_to_explain, solve
 
 if TYPE_CHECKING:
     from robustopt.explain import Explanation
@@ -74,11 +74,7 @@ class Problem:
         """
         from robustopt.explain import explain
 
-        solved = self._model.solved
-        if form is None and solved is not None and solved.is_current:
-            return explain(solved)
-        form = _checks.choice("form", form or "reduced", FORMS)
-        return explain(first_program(self._model, Settings(form=form))[1])
+        return explain(program_to_explain(self._model, None if form is None else _checks.choice("form", form, FORMS)))
 
     def __repr__(self) -> str:
         return f"Problem({self.objective}, {len(self._model.constraints)} constraints)"

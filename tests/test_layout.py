@@ -106,7 +106,8 @@ def test_only_the_adapters_name_a_solver():
     solvers |= {"highspy", "gurobipy", "pyscipopt"}
     named = {path.relative_to(ROOT / "robustopt").as_posix(): words_in_code(path) & solvers for path in SOURCES}
     assert "clarabel" in named["solving/solvers/clarabel.py"]
-    allowed = ("solving/solvers/", "_subproblems.py")
+    # `_checks.py` names the package to install for an extra.
+    allowed = ("solving/solvers/", "_checks.py", "_subproblems.py")
     assert {path: names for path, names in named.items() if names and not path.startswith(allowed)} == {}
 
 

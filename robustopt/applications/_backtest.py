@@ -6,6 +6,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from robustopt.applications import _parallel
 from robustopt.applications._performance import Account, Backtest, rows_per_year, summarized
 from robustopt.applications._problems import Allocation, Portfolio, Tracker, index_series
 from robustopt.applications._radius import chosen_radius
+from robustopt.applications._refits import Refits
 from robustopt.applications._strategy import Strategy, as_table, by_column, prepared
 from robustopt.errors import ModelError, RobustOptError
 from robustopt.measures import Mean, MeanStd
@@ -80,15 +82,10 @@ def backtest(
     first = _layers(next(iter(own.values())))[-1]
     strategies = own | {name: one for name, one in _baselines(first).items() if baselines and name not in own}
 
-    # A strategy that weighs its trades needs its last holdings, so its windows run in turn.
-    runs = [
-        (name, run)
-        for name, one in strategies.items()
-        for run in ([windows] if _weighs_trades(one) else [[window] for window in windows])
-    ]
-    tasks = [(strategies[name], *_cut(table, benchmark, run), drift) for name, run in runs]
+    runs = [(name, *run) for name, one in strategies.items() for run in _runs(one, windows, _parallel.workers(n_jobs))]
+    tasks = [(strategies[name], refits, *_cut(table, benchmark, run), drift) for name, run, refits in runs]
     outcomes: dict[str, list[Outcome]] = {name: [] for name in strategies}
-    for (name, _), found in zip(runs, _parallel.run(_run, tasks, n_jobs, progress, "Backtesting"), strict=True):
+    for (name, _, _), found in zip(runs, _parallel.run(_run, tasks, n_jobs, progress, "Backtesting"), strict=True):
         outcomes[name] += found
     errors = [one for name in own for one in outcomes[name] if isinstance(one, Exception)]
     if len(errors) == len(own) * len(windows):
@@ -140,6 +137,16 @@ def _windows(rows: int, train: int | None, hold: int | None, expanding: bool, dr
     return [_Window(0 if expanding else start - train, start, min(start + hold, rows)) for start in starts]
 
 
+def _runs(strategy: Any, windows: list[_Window], workers: int) -> list[tuple[list[_Window], Refits]]:
+    """The windows of one strategy as jobs, each with what it keeps from one fit to the next."""
+    if _weighs_trades(strategy):
+        return [(windows, Refits())]  # It needs its last holdings, so its windows run in turn.
+    # In one process the jobs share what they keep. They are short, since the progress bar counts them.
+    count = min(len(windows), 100 if workers == 1 else 4 * workers)
+    ends, shared = np.linspace(0, len(windows), count + 1).astype(int), Refits()
+    return [(windows[start:end], shared if workers == 1 else Refits()) for start, end in pairwise(ends)]
+
+
 def _cut(
     table: pd.DataFrame, index: pd.Series | None, run: list[_Window]
 ) -> tuple[pd.DataFrame, pd.Series | None, list[_Window]]:
@@ -186,30 +193,33 @@ def _searched(search: Any) -> set[str]:
     return {name.rpartition("__")[2] for grid in grids for name in grid}
 
 
-def _run(strategy: Any, table: pd.DataFrame, index: pd.Series | None, run: list[_Window], drift: bool) -> list[Outcome]:
-    account = Account(0.0, drift)
+def _run(
+    strategy: Any, refits: Refits, table: pd.DataFrame, index: pd.Series | None, run: list[_Window], drift: bool
+) -> list[Outcome]:
+    account, weighs_trades = Account(0.0, drift), _weighs_trades(strategy)
+    strategy = copy.deepcopy(strategy) if weighs_trades else strategy
     outcomes: list[Outcome] = []
     for window in run:
         if account.holdings is not None:
-            strategy = copy.deepcopy(strategy)
             _layers(strategy)[-1].previous_weights = account.holdings
         seen, decision = slice(window.first, window.start), None
         try:
-            decision = _weights(strategy, table.iloc[seen].copy(), None if index is None else index.iloc[seen].copy())
+            decision = _weights(strategy, refits, table.iloc[seen], None if index is None else index.iloc[seen])
             outcomes.append(decision)
         except RobustOptError as error:
             outcomes.append(type(error)(str(error)))
         except Exception as error:  # The user's own strategy may fail in any way.
             outcomes.append(ModelError(f"The strategy raised {type(error).__name__}: {error}"))
-        account.hold(decision, table.to_numpy()[window.start : window.stop])
+        if weighs_trades:
+            account.hold(decision, table.to_numpy()[window.start : window.stop])
     return outcomes
 
 
-def _weights(strategy: Any, past: pd.DataFrame, index: pd.Series | None) -> Array:
+def _weights(strategy: Any, refits: Refits, past: pd.DataFrame, index: pd.Series | None) -> Array:
     if isinstance(strategy, Allocation):
-        table = strategy._table(past, index if isinstance(strategy, Tracker) else None)
-        return strategy._decide(table, chosen_radius(strategy, table))[0]
-    assets = past.columns
+        table = strategy._table(past, index) if isinstance(strategy, Tracker) else past
+        return refits.decide(strategy, table, chosen_radius(strategy, table))
+    assets, past, index = past.columns, past.copy(), None if index is None else index.copy()  # It may change them.
     if not hasattr(strategy, "fit"):
         return by_column("The strategy's weights", strategy(past), assets, 0.0)
     fitted = copy.deepcopy(strategy)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,14 @@ class Allocation(Strategy):
     def _loss(self, weights: cp.Variable, X: Random) -> cp.Expression:
         raise NotImplementedError
 
-    def _formulate(self, table: pd.DataFrame) -> Formulation:
+    def _figures(self, table: pd.DataFrame) -> dict[str, Array]:
+        if self.previous_weights is None and not self.turnover_cost:
+            return {}
+        given = 0.0 if self.previous_weights is None else self.previous_weights
+        previous = by_column("previous_weights", given, self._labels(table), 0.0)
+        return {"previous_weights": previous} if self.turnover_cost else {}
+
+    def _formulate(self, table: pd.DataFrame, figures: Mapping[str, Any] | None = None) -> Formulation:
         assets = self._labels(table)
         lower, upper = self._bounds(assets)
         weights = cp.Variable(len(assets), name="weights", nonneg=bool(lower.min() >= 0))
@@ -57,10 +64,8 @@ class Allocation(Strategy):
                 constraints.append((limited <= upper[capped]).set_label("max_weight"))
         for group in self.groups or ():
             constraints += _group_limits(group, weights, assets)
-        previous = by_column(
-            "previous_weights", 0.0 if self.previous_weights is None else self.previous_weights, assets, 0.0
-        )
         rate = _checks.number("turnover_cost", self.turnover_cost, 0)
+        previous = (figures or self._figures(table)).get("previous_weights")
         cost = rate * cp.norm1(weights - previous) if rate else 0.0
         return Formulation(weights, self._loss(weights, Random(table.columns)), constraints, cost)
 
@@ -118,20 +123,26 @@ class Portfolio(Allocation):
     def _losses(self, decision: Array, table: pd.DataFrame) -> Array:
         return -table.to_numpy() @ decision
 
-    def _formulate(self, table: pd.DataFrame) -> Formulation:
-        model = super()._formulate(table)
+    def _figures(self, table: pd.DataFrame) -> dict[str, Array]:
+        return super()._figures(table) | ({} if self.target_return is None else {"mean": mean_returns(table)})
+
+    def _formulate(self, table: pd.DataFrame, figures: Mapping[str, Any] | None = None) -> Formulation:
+        model = super()._formulate(table, figures)
         if self.target_return is not None:
-            model.constraints.append(reaching(_checks.number("target_return", self.target_return), model, table))
+            mean, target = (
+                (figures or self._figures(table))["mean"],
+                _checks.number("target_return", self.target_return),
+            )
+            model.constraints.append(reaching(target, mean @ model.decision))
         return model
 
 
-def mean_return(model: Formulation, table: pd.DataFrame) -> cp.Expression:
-    """The portfolio's return at the sample mean."""
-    return table.to_numpy().mean(axis=0) @ model.decision
+def mean_returns(table: pd.DataFrame) -> Array:
+    return table.to_numpy().mean(axis=0)
 
 
-def reaching(target: Any, model: Formulation, table: pd.DataFrame) -> cp.Constraint:
-    return (mean_return(model, table) >= target).set_label("target_return")
+def reaching(target: Any, mean_return: cp.Expression) -> cp.Constraint:
+    return (mean_return >= target).set_label("target_return")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -200,7 +211,7 @@ class Inventory(Strategy):
                 raise ModelError(f"{option(name)} must not be negative, got {costs.min():g}.")
         return under, over
 
-    def _formulate(self, table: pd.DataFrame) -> Formulation:
+    def _formulate(self, table: pd.DataFrame, figures: Mapping[str, Any] | None = None) -> Formulation:
         under, over = self._costs(table.columns)
         X, order = Random(table.columns), cp.Variable(table.shape[1], name="order", nonneg=True)
         constraints = []

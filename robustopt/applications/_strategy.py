@@ -55,7 +55,12 @@ class Strategy:
     blocks: int | None = None
     solve_options: Mapping[str, Any] | None = None
 
-    def _formulate(self, table: pd.DataFrame) -> Formulation:
+    def _figures(self, table: pd.DataFrame) -> dict[str, Array]:
+        """The numbers in the constraints and costs that change from one window of a backtest to the next."""
+        return {}
+
+    def _formulate(self, table: pd.DataFrame, figures: Mapping[str, Any] | None = None) -> Formulation:
+        """`figures` may give parameters in place of the numbers of `_figures`."""
         raise NotImplementedError
 
     def _losses(self, decision: Array, table: pd.DataFrame) -> Array:

@@ -14,7 +14,7 @@ from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.applications import _parallel
 from robustopt.applications._paths import Point, along_radii, attempt
-from robustopt.applications._problems import Portfolio, mean_return, reaching
+from robustopt.applications._problems import Portfolio, mean_returns, reaching
 from robustopt.applications._radius import chosen_radius
 from robustopt.applications._strategy import prepared
 from robustopt.errors import ModelError
@@ -82,8 +82,8 @@ def frontier(
     radius = chosen_radius(strategy, table)
     if targets is None:
         model = strategy._formulate(table)
-        highest = Problem(cp.Maximize(mean_return(model, table)), model.constraints).solve().value
-        lowest = min(table.mean().to_numpy() @ strategy._decide(table, radius)[0], highest)
+        highest = Problem(cp.Maximize(mean_returns(table) @ model.decision), model.constraints).solve().value
+        lowest = min(mean_returns(table) @ strategy._decide(table, radius)[0], highest)
         # The very top has one feasible point, and a rounding error can cut it off.
         targets = np.linspace(lowest, highest - 1e-6 * (highest - lowest), _FRONTIER_POINTS)
     points = pd.Index(np.unique(_checks.array("targets", targets)), name="target")
@@ -92,7 +92,7 @@ def frontier(
 
 def _along_targets(strategy: Portfolio, table: pd.DataFrame, radius: float | None, targets: Array) -> list[Point]:
     model, target = strategy._formulate(table), cp.Parameter(name="target")
-    model.constraints.append(reaching(target, model, table))
+    model.constraints.append(reaching(target, mean_returns(table) @ model.decision))
     problem, points = strategy._problem(model, strategy._set(table, radius)), []
     for target.value in targets:
         points.append(attempt(strategy, problem, model))

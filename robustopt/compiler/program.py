@@ -13,16 +13,17 @@ import numpy as np
 
 from robustopt import _cvxpy
 from robustopt._checks import Array
+from robustopt.ambiguity import Single, Wasserstein
 from robustopt.compiler.builder import Builder, Deferral, Deferred, Refused, TooLarge, always, never
 from robustopt.compiler.case import Case
 from robustopt.compiler.dispatch import dispatch
 from robustopt.compiler.refusal import refusal
 from robustopt.compiler.region import Region
 from robustopt.compiler.risk import Risk, risks_in, variables_in
-from robustopt.compiler.rules import TABLE
+from robustopt.compiler.rules import SAMPLE_FREE, TABLE
 from robustopt.compiler.step import Step
 from robustopt.errors import UnsupportedError
-from robustopt.losses.algebra import dense, nodes
+from robustopt.losses.algebra import dense, domain_of
 from robustopt.losses.convexity import NotConvex, explained
 
 FORMS = ("reduced", "textbook")
@@ -35,13 +36,6 @@ class Part:
     risk: Risk
     expression: cp.Expression
     step: Step
-
-
-def _domain(expressions: Sequence[cp.Expression]) -> list[cp.Constraint]:
-    """The limits on the decisions that functions such as log imply."""
-    atoms = [node for node in nodes(*expressions) if isinstance(node, _cvxpy.Atom)]
-    limits = [limit for atom in atoms for limit in _cvxpy.own_domain(atom)]
-    return [limit for limit in limits if limit.variables() and not isinstance(limit, _cvxpy.Equality)]
 
 
 class Program:
@@ -71,12 +65,22 @@ class Program:
             parameters = [p for node in (objective, *constraints) for p in node.parameters()]
             builder.guard(lambda: [np.asarray(dense(p.value)).tobytes() for p in parameters])
         self._guards = builder.guards
-        self.domain = _domain([arg for node in (self.problem.objective, *self.compiled) for arg in node.args])
+        self.domain = domain_of([arg for node in (self.problem.objective, *self.compiled) for arg in node.args])
 
     @property
     def is_current(self) -> bool:
         """Whether the program still stands for the model at the parameters' present values."""
         return all(fact() == value for fact, value in self._guards)
+
+    @cached_property
+    def holds_for_any_sample(self) -> bool:
+        """Whether it has one risk, whose sample only its oracles know."""
+
+        def is_free(step: Step) -> bool:
+            on_one_sample = isinstance(step.case.ambiguity, Single | Wasserstein)
+            return on_one_sample and step.rule in SAMPLE_FREE and all(map(is_free, step.children))
+
+        return len(self.parts) == 1 and is_free(self.parts[0].step)
 
     @cached_property
     def has_integers(self) -> bool:

@@ -38,6 +38,10 @@ class Risk(Leaf):
             self._latest = point, tolerance, found
         return self._latest[2]
 
+    def move_to(self, ambiguity: Ambiguity) -> None:
+        """Take the risk over another set from now on."""
+        self.ambiguity, self._latest = ambiguity, None
+
     @cached_property
     def _probe(self) -> Array:
         return np.ravel(self.ambiguity.nominal.rvs(1, 0))

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 
 from robustopt._checks import Array
 from robustopt.ambiguity import Ambiguity, Polytope, Single
-from robustopt.distributions import Discrete, Empirical
-from robustopt.evaluation.scenarios import Scenarios, samples_of
-from robustopt.losses import Blocks, Structure
-from robustopt.losses.algebra import Value, shaped, stack, symbolic
+from robustopt.distributions import Empirical
+from robustopt.evaluation.scenarios import Reply, Scenarios, samples_of
+from robustopt.losses import Blocks, Loss, Structure
+from robustopt.losses.algebra import Value, dense, domain_of, shaped, stack, symbolic, value_at
 from robustopt.measures import Branch
 
 _SAMPLE = 2000  # Scenarios enough for the metric, which only guides the steps.
@@ -54,9 +54,6 @@ class Oracle:
         """The covariance of the scenarios' gradients, and the deviation of their losses."""
         raise NotImplementedError
 
-    def pools(self) -> Pools | None:
-        return None
-
 
 def _padded(groups: Sequence[Array]) -> Array:
     """Groups of pieces as one table; a short group repeats its last piece."""
@@ -81,6 +78,14 @@ def _indicator(chosen: Array, weights: Array, pieces: int) -> sp.csr_array:
     )
 
 
+def _reply(ambiguity: Ambiguity, branch: Branch, approach: str, losses: Array) -> tuple[Reply, list[Array]]:
+    """The adversary's reply to the losses of all the set's scenarios, and its weights sample by sample."""
+    scenarios = Scenarios(ambiguity, losses)
+    reply = scenarios.worst_reply(branch) if approach == "WR" else scenarios.aggregate_reply(branch, 2)
+    assert reply is not None
+    return reply, [reply.weights[span] for span in scenarios.spans]
+
+
 class ScenarioOracle(Oracle):
     """A convex branch on a set of scenarios, for a piecewise affine loss less its constant and slope'origin."""
 
@@ -96,7 +101,10 @@ class ScenarioOracle(Oracle):
             and not can_pool(structure, ambiguity, branch, approach)
         ):
             self.approach = "MA2"
-        self.last: tuple[Array, Array | None] = (np.empty(0), None)
+
+    def resample(self, sample: Empirical) -> None:
+        """From now on, the set is this one sample."""
+        self.ambiguity, self.samples = Single(sample), [sample]
 
     def _payoffs(self, rows: Array) -> Array:
         return _largest(rows @ self.structure.long.slope.T + self.structure.long.constant, self._long)[0]
@@ -124,103 +132,107 @@ class ScenarioOracle(Oracle):
             parts.append(-(weights @ self._payoffs(rows)))
         return np.hstack(parts)
 
+    def reply(self, point: Array) -> tuple[Array, Reply]:
+        """The loss in each scenario, and the adversary's reply to that."""
+        losses = np.concatenate([self.losses(sample.rows, point)[0] for sample in self.samples])
+        return losses, _reply(self.ambiguity, self.branch, self.approach, losses)[0]
+
     def cut(self, point: Array) -> tuple[float, Array]:
         found = [self.losses(sample.rows, point) for sample in self.samples]
-        scenarios = Scenarios(self.ambiguity, np.concatenate([losses for losses, _ in found]))
-        reply = (
-            scenarios.worst_reply(self.branch) if self.approach == "WR" else scenarios.aggregate_reply(self.branch, 2)
-        )
-        assert reply is not None
-        self.last = scenarios.losses, reply.probabilities
+        reply, shares = _reply(self.ambiguity, self.branch, self.approach, np.concatenate([one for one, _ in found]))
         gradient = np.zeros(self.inputs.size)
-        for sample, span, (_, chosen) in zip(self.samples, scenarios.spans, found, strict=True):
-            weights = reply.weights[span][None]
+        for sample, share, (_, chosen) in zip(self.samples, shares, found, strict=True):
+            weights = share[None]
             few = np.count_nonzero(weights) < weights.size / 8
             gradient += self.gradients(sample.rows, chosen, sp.csr_array(weights) if few else weights)[0]
         return reply.value, gradient
 
     def metric(self, point: Array) -> tuple[Array, float]:
-        wanted = max(_SAMPLE, 4 * self.inputs.size)
-        rows = np.vstack([s.rows[:: max(1, len(s.rows) * len(self.samples) // wanted)] for s in self.samples])
+        rows = _thinned(self.samples, self.inputs.size)
         losses, chosen = self.losses(rows, point)
         gradients = self.gradients(rows, chosen, sp.eye_array(len(rows), format="csr"))
         return np.atleast_2d(np.cov(gradients.T, bias=True)), float(losses.std())
 
-    def pools(self) -> Pools | None:
-        return Pools(self) if can_pool(self.structure, self.ambiguity, self.branch, self.approach) else None
+
+class NoSubgradient(Exception):
+    """The point lies outside the loss's domain or on its edge, or cvxpy cannot differentiate the loss there."""
 
 
-def can_pool(structure: Structure, ambiguity: Ambiguity, branch: Branch, approach: str) -> bool:
-    curve = branch.curve
-    few = not branch.extras and curve.is_mixture and 0 < np.count_nonzero(curve.tails < 1) <= 4
-    return bool(few) and structure.is_affine and approach == "WR" and isinstance(ambiguity, Single | Polytope)
+class GeneralOracle(Oracle):
+    """A monotone convex branch on a set of scenarios, for any loss that is convex in the decisions.
 
-
-class Pools:
-    """A lower model of a mixture of ES that keeps the scenarios near each quantile and averages the rest.
-
-    Averaging lowers (loss − x)₊ by Jensen's inequality, and changes nothing while a pool stays on one side of x.
+    The inputs are the decisions themselves, and cvxpy differentiates the loss in the scenarios that have weight.
     """
 
-    def __init__(self, oracle: ScenarioOracle):
-        self.oracle, self.hinges = oracle, {t: w for t, w in oracle.branch.curve.hinges.items() if t < 1}
-        self.sides = np.empty((0, 0), dtype=np.int8)  # By level and scenario: 1 above, −1 below, 0 kept.
-        self.count, self.width = sum(len(sample.rows) for sample in oracle.samples), 0
+    def __init__(self, loss: Loss, ambiguity: Ambiguity, branch: Branch, approach: str):
+        self.loss, self.ambiguity, self.branch, self.approach = loss, ambiguity, branch, approach
+        self.samples = samples_of(ambiguity)
+        self.inputs = Inputs(*(cp.vec(variable, order="F") for variable in loss.variables))
+        self.losses = [loss.on(sample.rows) for sample in self.samples]
+        self._domain, self._generator = domain_of(self.losses), np.random.default_rng(0)
 
-    def _gaps(self) -> Array:
-        """The distance of the latest losses from each level's quantile."""
-        losses, probabilities = self.oracle.last
-        assert probabilities is not None
-        tails = np.array(list(self.hinges))
-        if probabilities.strides == (0,):
-            places = np.minimum(((1 - tails) * len(losses)).astype(int), len(losses) - 1)
-            return losses - np.partition(losses, places)[places, None]
-        return losses - Discrete(losses, probabilities).quantile(tails, 1 - tails)[:, None]
+    def _move_to(self, point: Array) -> None:
+        for variable, value in zip(self.loss.variables, self.inputs.split(point), strict=True):
+            variable.save_value(value.reshape(variable.shape, order="F"))
 
-    def start(self, point: Array, width: int) -> None:
-        """Keep the `width` scenarios nearest to each quantile at a point."""
-        self.oracle.cut(point)
-        gaps = self._gaps()
-        self.sides, self.width = np.where(gaps > 0, 1, -1).astype(np.int8), min(width, gaps.shape[1])
-        np.put_along_axis(self.sides, np.argpartition(np.abs(gaps), self.width - 1, axis=1)[:, : self.width], 0, axis=1)
+    def _gradients(self, expression: cp.Expression) -> Array:
+        """One row for each entry of the expression."""
+        try:
+            with np.errstate(all="ignore"):
+                slopes = {variable.id: slope for variable, slope in expression.grad.items()}
+        except NotImplementedError:
+            raise NoSubgradient from None
+        if any(slope is None for slope in slopes.values()):
+            raise NoSubgradient
+        parts = [dense(slopes.get(v.id, np.zeros((v.size, expression.size)))) for v in self.loss.variables]
+        return np.vstack([np.reshape(part, (-1, expression.size)) for part in parts]).T
 
-    def refine(self) -> int:
-        """Keep also the scenarios on the wrong side at the oracle's latest point. Returns their number."""
-        wrong = self.sides * self._gaps() < 0
-        self.sides[wrong] = 0
-        return int(wrong.sum())
+    def cut(self, point: Array) -> tuple[float, Array]:
+        self._move_to(point)
+        with np.errstate(all="ignore"):
+            losses = np.concatenate([value_at(expression, {}) for expression in self.losses])
+            if not np.isfinite(losses).all() or self._is_outside():
+                raise NoSubgradient
+        reply, shares = _reply(self.ambiguity, self.branch, self.approach, losses)
+        rows = np.vstack([sample.rows[share != 0] for sample, share in zip(self.samples, shares, strict=True)])
+        weights, losses = reply.weights[reply.weights != 0], losses[reply.weights != 0]
+        weighted = weights @ self.loss.on(rows)
+        slope = self._gradients(weighted)[0]
+        self._confirm(weighted, point, slope, float(weights @ losses), float(weights @ np.abs(losses)))
+        return reply.value, slope
 
-    def rows(self) -> sp.coo_array:
-        """The model as rows @ (inputs, the risk's bound, thresholds, excesses) ≤ 0."""
-        oracle, levels = self.oracle, len(self.hinges)
-        means, shares, owners, member_means, start = [], [], [], [], 0
-        for member, sample in enumerate(oracle.samples):
-            for level, (tail, weight) in enumerate(self.hinges.items()):
-                side = self.sides[level, start : start + len(sample.rows)]
-                kept = np.flatnonzero((side == 0) & (sample.weights > 0))
-                pooled = np.array([sample.weights * (side == sign) for sign in (1, -1)])
-                masses = pooled.sum(axis=1)
-                sums = pooled @ sample.rows
-                means += [sample.rows[kept], sums[masses > 0] / masses[masses > 0, None]]
-                shares.append(np.append(sample.weights[kept], masses[masses > 0]) * weight / tail)
-                owners += [(member, level)] * len(shares[-1])
-            member_means.append(sums.sum(axis=0) + sample.weights[kept] @ sample.rows[kept])
-            start += len(sample.rows)
-        (member_of, level_of), count = np.array(owners).T, len(owners)
-        excess = sp.hstack(
-            [
-                sp.csr_array((-np.ones(count), (np.arange(count), level_of)), (count, levels)),
-                -sp.eye_array(count),
-            ]
-        )
-        totals = sp.csr_array((np.concatenate(shares), (member_of, np.arange(count))), (len(member_means), count))
-        total = sp.hstack([np.tile(list(self.hinges.values()), (len(member_means), 1)), totals])
-        mean_weight = oracle.branch.curve.hinges.get(1.0, 0.0)
-        by_inputs = np.vstack([np.vstack(means) - oracle.origin, mean_weight * (member_means - oracle.origin)])
-        by_bound = np.append(np.zeros(count), -np.ones(len(member_means)))
-        floors = -sp.eye_array(count, levels + count, k=levels)
-        blocks = [[sp.coo_array(np.column_stack([by_inputs, by_bound])), sp.vstack([excess, total])], [None, floors]]
-        return sp.block_array(blocks, format="coo")
+    def _confirm(self, expression: cp.Expression, point: Array, slope: Array, value: float, size: float) -> None:
+        """A wrong slope would prove a false bound, so the plane must lie below the function on both sides."""
+        step = 1e-4 * np.abs(point).max() * self._generator.standard_normal(len(point))
+        allowed = 1e-10 * (size + np.abs(slope) @ np.abs(point))
+        for move in (step, -step):
+            self._move_to(point + move)
+            with np.errstate(all="ignore"):
+                if value_at(expression, {}) < value + slope @ move - allowed and not self._is_outside():
+                    raise NoSubgradient
+        self._move_to(point)
+
+    def _is_outside(self) -> bool:
+        return any(np.max(limit.residual) > 0 for limit in self._domain)
+
+    def metric(self, point: Array) -> tuple[Array, float]:
+        self._move_to(point)
+        losses = self.loss.on(_thinned(self.samples, self.inputs.size))
+        return np.atleast_2d(np.cov(self._gradients(losses).T, bias=True)), float(value_at(losses, {}).std())
+
+
+def _thinned(samples: Sequence[Empirical], inputs: int) -> Array:
+    """Scenarios enough for the metric."""
+    wanted = max(_SAMPLE, 4 * inputs)
+    return np.vstack([sample.rows[:: max(1, len(sample.rows) * len(samples) // wanted)] for sample in samples])
+
+
+def can_pool(structure: Structure | None, ambiguity: Ambiguity, branch: Branch, approach: str) -> bool:
+    """Whether the risk is a few ES of an affine loss, so that scenarios far from their quantiles can be averaged."""
+    curve = branch.curve
+    few = not branch.extras and curve.is_mixture and 0 < np.count_nonzero(curve.tails < 1) <= 4
+    is_affine = structure is not None and structure.is_affine
+    return bool(few) and is_affine and approach == "WR" and isinstance(ambiguity, Single | Polytope)
 
 
 class TransportOracle(Oracle):

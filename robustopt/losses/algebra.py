@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._checks import Array
-from robustopt._cvxpy import Atom, Leaf
+from robustopt._cvxpy import Atom, Equality, Leaf, own_domain
 
 Value = Any  # An array, a sparse matrix or an expression.
 
@@ -33,6 +33,12 @@ def nodes(*expressions: cp.Expression) -> list[cp.Expression]:
             found[id(node)] = node
             waiting += node.args if isinstance(node, Atom) else []
     return list(found.values())
+
+
+def domain_of(expressions: Sequence[cp.Expression]) -> list[cp.Constraint]:
+    """The limits on the decisions that functions such as log imply."""
+    limits = [limit for node in nodes(*expressions) if isinstance(node, Atom) for limit in own_domain(node)]
+    return [limit for limit in limits if limit.variables() and not isinstance(limit, Equality)]
 
 
 def is_nested(node: cp.Expression) -> bool:

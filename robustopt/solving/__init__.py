@@ -3,9 +3,9 @@
 from robustopt.solving.diagnosis import Diagnosis
 from robustopt.solving.history import NoOptimum
 from robustopt.solving.model import Model
-from robustopt.solving.plan import first_program
+from robustopt.solving.plan import program_to_explain
 from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
 from robustopt.solving.solve import solve
 
-__all__ = ["Diagnosis", "Model", "NoOptimum", "Result", "Settings", "first_program", "solve"]
+__all__ = ["Diagnosis", "Model", "NoOptimum", "Result", "Settings", "program_to_explain", "solve"]

@@ -7,13 +7,17 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+import cvxpy as cp
+import numpy as np
+
 from robustopt._checks import Array
-from robustopt._cvxpy import StandardForm
+from robustopt._cvxpy import Inequality, StandardForm
 from robustopt.compiler import Case, Program
 from robustopt.solving.conic import Conic
 from robustopt.solving.scaling import Scaling
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Solver, Status
+from robustopt.solving.tolerances import LEEWAY
 
 
 class Form:
@@ -22,9 +26,16 @@ class Form:
     Without a solver it is the form that all of them take, in which squares are cones.
     """
 
-    def __init__(self, program: Program, solver: Solver | None, workspace: dict[str, Any] | None):
+    def __init__(
+        self,
+        program: Program,
+        solver: Solver | None,
+        workspace: dict[str, Any] | None,
+        stand_in: cp.Problem | None = None,
+    ):
         self.program, self.workspace = program, workspace
-        self.standard = StandardForm(program.problem, solver is not None and solver.takes_squares(program.kind))
+        quadratic = solver is not None and solver.takes_squares(program.kind)
+        self.standard = StandardForm(program.problem, quadratic, stand_in=stand_in)
         self.conic = Conic.of(self.standard)
 
 
@@ -49,6 +60,19 @@ class Attempt:
     sizes: Sizes = Sizes.NATURAL
     accuracy: Accuracy = Accuracy.QUICK
     enlarges: Outcome | None = None
+
+    def follows(self, earlier: Sequence[Outcome]) -> bool:
+        """Whether a retry is in place: one from the last answer if there is an answer, and one afresh if not."""
+        needs_an_answer = self.sizes in (Sizes.LAST_ANSWER, Sizes.LAST_ERROR)
+        return self.sizes is Sizes.NONE or needs_an_answer == any(outcome.has_decision for outcome in earlier)
+
+    def leeway(self, tolerance: float) -> Array:
+        """What is added to the constant of each row: for a careful attempt, a little to the user's limits."""
+        conic, leeway = self.form.conic, np.zeros(len(self.form.conic.b))
+        for limit in self.form.program.compiled if self.accuracy is Accuracy.CAREFUL else ():
+            if isinstance(limit, Inequality | cp.NonNeg) and (rows := self.form.standard.rows.get(limit.id)):
+                leeway[rows] = LEEWAY * tolerance * np.abs(conic.b[rows]) * ~conic.plain_bounds[rows]
+        return leeway
 
     def __str__(self) -> str:
         careful = " carefully" if self.accuracy is Accuracy.CAREFUL else ""
@@ -104,6 +128,7 @@ class Method:
     name: str
     is_iterative = True
     is_opening = False
+    generates_cuts = False  # If not, it solves the whole program, and that is what `explain` shows.
 
     def pays_for(self, case: Case, inputs: int) -> bool:
         """Whether a risk is so large that `method="auto"` should leave it out of the program, for this method."""
@@ -115,6 +140,10 @@ class Method:
     def opens(self, form: Form) -> bool:
         """Whether an integer program has the structure that this opening needs."""
         return False
+
+    def form(self, program: Program, solver: Solver, workspace: dict[str, Any]) -> Form:
+        """The numbers that `run` works on. `workspace` lasts as long as the model."""
+        return Form(program, solver, workspace if program.problem.parameters() else None)
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
         """Solve `attempt.form`. `earlier` has the outcomes of the attempts that were already made on it."""

@@ -139,11 +139,12 @@ def _adopt(outcome: Outcome) -> tuple[float, dict[int, float]]:
     """Set the variables and duals. Returns the program's objective, and the natural size of each variable that is 0."""
     assert outcome.x is not None
     program, standard = outcome.attempt.form.program, outcome.attempt.form.standard
+    standard.unpack(outcome.x, outcome.duals)
     natural = {}
-    if (np.abs(outcome.x) <= NOISE * outcome.natural).any():
+    if min(variable_sizes(program.variables).values(), default=math.inf) <= NOISE * outcome.natural.max():
         standard.unpack(outcome.natural)
         natural = variable_sizes(program.variables)
-    standard.unpack(outcome.x, outcome.duals)
+        standard.unpack(outcome.x, outcome.duals)
     residuals.clip_to_bounds(program.domain)
     promised, found = value_at(program.problem.objective.args[0], {}).item(), variable_sizes(program.variables)
     residuals.round_to_declarations(program.variables)

@@ -58,8 +58,7 @@ class Conic(ConeProgram):
     def of(cls, form: StandardForm) -> Conic:
         data, sizes = form.data, form.data.cones.sizes
         matrix, b, heads = sp.coo_array(data.A, copy=True), data.b, np.cumsum(sizes) - sizes
-        second_order = heads[data.cones.linear :][: len(data.cones.second_order)]
-        pairs = _rotated_cones(matrix, b, second_order[np.array(data.cones.second_order, dtype=int) >= 3])
+        pairs = _rotated_cones(matrix, b, data.cones.heads[np.array(data.cones.second_order, dtype=int) >= 3])
         if (absent := b == np.inf).any():  # An infinite bound is no constraint.
             matrix, b = sp.diags_array(1.0 * ~absent) @ matrix, np.where(absent, 1.0, b)
         if len(pairs):
@@ -97,20 +96,9 @@ class Conic(ConeProgram):
         return replace(self, c=self.gradient(x) + self.A.T @ duals, b=self.b - self.A @ x)
 
     def with_inequalities(self, rows: sp.coo_array, constants: Array) -> Conic:
-        """The same with rows @ x ≤ constants, after its own linear rows. They may have further columns."""
-        place, count, own = self.cones.linear, len(constants), self.A
-        row = np.append(own.row + count * (own.row >= place), rows.row + place)
-        shape = len(self.b) + count, rows.shape[1]
+        place, count = self.cones.linear, len(constants)
         group = np.concatenate([np.arange(place + count), self.group[place:] + count])
-        return replace(
-            self,
-            c=np.pad(self.c, (0, rows.shape[1] - len(self.c))),
-            A=sp.coo_array((np.append(own.data, rows.data), (row, np.append(own.col, rows.col))), shape),
-            b=np.insert(self.b, place, constants),
-            cones=replace(self.cones, nonnegative=self.cones.nonnegative + count),
-            group=group,
-            pairs=self.pairs + count,
-        )
+        return replace(super().with_inequalities(rows, constants), group=group, pairs=self.pairs + count)
 
     def shares(self, columns: Array) -> Array:
         """Each entry's term over the largest in its row, when the variables have these sizes."""

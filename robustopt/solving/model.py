@@ -8,8 +8,11 @@ from typing import Any
 import cvxpy as cp
 
 from robustopt._checks import Array
+from robustopt.ambiguity import Ambiguity
 from robustopt.compiler import Deferral, Program, compile_program, variables_in
+from robustopt.distributions import Empirical
 from robustopt.errors import ModelError
+from robustopt.evaluation.oracles import ScenarioOracle
 
 
 class Model:
@@ -44,6 +47,21 @@ class Model:
         if (form, defers) not in self._programs or not self._programs[form, defers].is_current:
             self._programs[form, defers] = compile_program(self.objective, self.constraints, form, defers)
         return self._programs[form, defers]
+
+    @property
+    def can_resample(self) -> bool:
+        """Whether the program of the last answer would hold for any other sample too."""
+        return self.solved is not None and self.solved.holds_for_any_sample and self.solved in self._programs.values()
+
+    def resample(self, ambiguity: Ambiguity) -> None:
+        """Put the model's risk on the same set around a new sample, and keep the program."""
+        program = self.solved
+        assert program is not None and isinstance(ambiguity.nominal, Empirical)
+        program.parts[0].risk.move_to(ambiguity)
+        for part in program.deferred:
+            assert isinstance(part.oracle, ScenarioOracle)
+            part.oracle.resample(ambiguity.nominal)
+        self._programs = {key: kept for key, kept in self._programs.items() if kept is program}
 
     def clear(self) -> None:
         for variable in (*self.variables, *(dual for c in self.constraints for dual in c.dual_variables)):

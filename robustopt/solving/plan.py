@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from robustopt._checks import Array
 from robustopt.compiler import Case, Deferral, Program, always, never
 from robustopt.errors import UnsupportedError
 from robustopt.solving import solvers
-from robustopt.solving.attempt import Attempt, Form, Sizes
+from robustopt.solving.attempt import Attempt, Form, Method
 from robustopt.solving.check import Verdict
 from robustopt.solving.history import History
 from robustopt.solving.methods import METHODS, OPENINGS
 from robustopt.solving.model import Model
 from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Solver
 
 _MOST_REFINEMENTS = 25
 _MOST_HALVINGS = 4  # Of all the steps of a discretization, where knots at the decision no longer narrow the gap.
@@ -36,7 +38,7 @@ def _large(case: Case, inputs: int) -> bool:
     return any(method.pays_for(case, inputs) for method in METHODS)
 
 
-def first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]:
+def _first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]:
     """The program that a solve starts with, and the test by which risks were left out of it."""
     if settings.method == "iterative":
         return always, _iterative_program(model, settings)
@@ -52,14 +54,25 @@ def first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]:
     return _large, program
 
 
+def program_to_explain(model: Model, form: str | None) -> Program:
+    """That of the last solve, or if a form is given or nothing was solved, the one that a solve would start with."""
+    program = model.solved
+    if form is not None or program is None or not program.is_current:
+        program = _first_program(model, Settings(form=form or "reduced"))[1]
+    if program.deferred and not next(method for method in METHODS if method.applies(program)).generates_cuts:
+        with suppress(UnsupportedError):  # The whole may not fit in memory.
+            return model.program(program.form, never)
+    return program
+
+
 def _iterative_program(model: Model, settings: Settings) -> Program:
     program = model.program(settings.form, always)
     if program.has_integers:
         raise UnsupportedError("The iterative method takes continuous decisions only. Use method='direct'.")
     if program.writes_scenarios and not program.deferred:
         raise UnsupportedError(
-            "The iterative method takes convex measures of piecewise affine losses on scenario sets, "
-            "and on Wasserstein balls whose support does not bind. Use method='auto' for this model."
+            "The iterative method takes convex measures on scenario sets, and with a piecewise affine loss "
+            "on Wasserstein balls whose support does not bind. Use method='auto' for this model."
         )
     return program
 
@@ -67,7 +80,7 @@ def _iterative_program(model: Model, settings: Settings) -> Program:
 def _programs(model: Model, settings: Settings, history: History) -> Iterator[tuple[Deferral, Program]]:
     """The first program. Then, if the method is left to us, the whole one after an iterative one, or the reverse."""
     with history.timing("compile"):
-        defers, first = first_program(model, settings)
+        defers, first = _first_program(model, settings)
     yield defers, first
     if settings.method != "auto" or not settings.may_iterate or first.has_integers:
         return
@@ -123,20 +136,25 @@ def _attempts(program: Program, history: History) -> Iterator[Attempt]:
     yield from _solver_attempts(program, form, history)
 
 
+def _methods_and_solvers(program: Program, settings: Settings) -> Iterator[tuple[Method, Solver]]:
+    for method in METHODS:
+        if (settings.may_iterate or not method.is_iterative) and method.applies(program):
+            for solver in [solvers.DEFAULT] if method.is_iterative else settings.solvers_for(program):
+                yield method, solver
+
+
 def _solver_attempts(program: Program, opened: Form | None, history: History) -> Iterator[Attempt]:
-    """For each solver: the method's first attempt and its retries, each followed by the second opinions it needs."""
+    """For each method and solver: the first attempt and its retries, each with the second opinions that it needs."""
     settings, model = history.settings, history.model
-    method = next(method for method in METHODS if method.applies(program))
-    for solver in [solvers.DEFAULT] if method.is_iterative else settings.solvers_for(program):
-        form, opened = opened or Form(program, solver, model.workspace if model.parameters else None), None
+    for method, solver in _methods_and_solvers(program, settings):
+        form, opened = opened or method.form(program, solver, model.workspace), None
         first = Attempt(method, form, solver)
         last_resort = solver.is_slow and settings.solver is None
         for attempt in [first] if last_resort else [first, *method.retries(first)]:
             outcomes = history.outcomes_on(first.form)
             if any(outcome.error for outcome in outcomes):
                 break
-            needs_an_answer = attempt.sizes in (Sizes.LAST_ANSWER, Sizes.LAST_ERROR)
-            if history.has_tried(attempt) or (needs_an_answer and not any(one.has_decision for one in outcomes)):
+            if history.has_tried(attempt) or not (attempt is first or attempt.follows(outcomes)):
                 continue
             yield attempt
             yield from iter(history.second_opinion, None)

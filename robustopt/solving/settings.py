@@ -16,6 +16,7 @@ from robustopt.solving.solvers import Solver
 from robustopt.solving.tolerances import TOLERANCE
 
 METHODS = ("auto", "direct", "iterative")
+_GRACE = 0.5  # Seconds.
 _OWN = ("solver", "form", "method", "tolerance", "time_limit", "verbose", "progress")
 
 
@@ -63,8 +64,17 @@ class Settings:
         return cls(chosen, form, method, tolerance, seconds, bool(verbose), progress, options)
 
     @property
+    def deadline(self) -> float:
+        return self.started + self.time_limit
+
+    @property
     def seconds_left(self) -> float:
-        return self.started + self.time_limit - time.perf_counter()
+        return self.deadline - time.perf_counter()
+
+    @property
+    def late_deadline(self) -> float:
+        """For a short run without which an iterative method would end with no decision, or no bound."""
+        return max(self.deadline, time.perf_counter() + _GRACE)
 
     @property
     def may_iterate(self) -> bool:

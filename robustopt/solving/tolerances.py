@@ -8,6 +8,10 @@ TOLERANCE = evaluation.TOLERANCE
 MARGIN = 0.1
 """The share of the tolerance that a part may use up when others add their own errors to it."""
 
+LEEWAY = 0.01
+"""The share of the tolerance by which a careful attempt loosens the user's limits. A limit at the very extreme of what
+can be reached leaves the feasible set no interior, and has no finite price."""
+
 CANCELLATION = 1e-2
 """A value whose terms nearly cancel has few digits of its own. Its errors are judged against at least this share of
 the size of those terms."""

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.differential import wide
 from tests.differential.run import examine
 
 
@@ -20,3 +21,8 @@ def test_a_symmetric_law_for_a_distortion_with_infinite_end_slopes():
 
 def test_cuts_with_an_input_that_is_always_zero():
     assert examine(6657)
+
+
+@pytest.mark.parametrize("seed", range(10, 26))
+def test_the_methods_for_many_assets_agree_with_the_direct_program(seed):
+    assert wide.examine(seed)

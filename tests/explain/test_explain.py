@@ -68,7 +68,11 @@ TERMS = [
     WR(ro.PowerDistortion(2), x * Y, RAW),
     *(WR(ES, loss, stats.expon()) for loss in (x * Y, x + Y, Y)),
 ]
-BY_CUTS = [WR(ES, AFFINE, FINITE), *(WR(m, loss, ball(2)) for m in (ES, ro.Mean()) for loss in (KINKED, SEPARATE))]
+BY_CUTS = [
+    WR(ES, AFFINE, FINITE),
+    WR(ES, cp.exp(AFFINE), ROWS),
+    *(WR(m, loss, ball(2)) for m in (ES, ro.Mean()) for loss in (KINKED, SEPARATE)),
+]
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +158,7 @@ def test_the_users_letters_are_not_reused():
 
 
 def test_an_explanation_follows_the_solve():
-    problem = ro.Problem(cp.Minimize(WR(ES, AFFINE, ROWS)), [cp.sum(w) == 1])
+    problem = ro.Problem(cp.Minimize(WR(ES, KINKED, ROWS)), [cp.sum(w) == 1])
     assert "cuts" not in problem.explain()
     problem.solve(method="iterative")
     assert "Solved by cuts" in problem.explain()

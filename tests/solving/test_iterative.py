@@ -120,6 +120,6 @@ def test_a_time_limit_returns_the_best_decision_and_its_gap(returns, capsys):
 
 def test_what_it_cannot_take_is_refused(returns):
     X, w = ro.Random(8), cp.Variable(8)
-    risk = ro.worst_case(ro.ES(0.9), cp.huber(w @ X), returns[:50])
-    with pytest.raises(ro.UnsupportedError, match="piecewise affine losses"):
+    risk = ro.worst_case(ro.ES(0.9), -w @ X, ro.Wasserstein(returns[:50], 1.0, support=(-0.5, 0.5)))
+    with pytest.raises(ro.UnsupportedError, match="whose support does not bind"):
         ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1]).solve(method="iterative")

@@ -40,4 +40,16 @@ TABLE = (
     *fixed.RULES,
 )
 
-__all__ = ["TABLE"]
+# What these rules write holds for any sample, since they leave its scenarios to an oracle.
+SAMPLE_FREE = (
+    structure.branches,
+    structure.dominant,
+    structure.parts,
+    measures.levels,
+    wasserstein.affine_worst,
+    wasserstein.affine_aggregated,
+    wasserstein.bounded_moves,
+    deferred.scenarios,
+)
+
+__all__ = ["SAMPLE_FREE", "TABLE"]

@@ -14,7 +14,8 @@ from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
 from robustopt.compiler.rules.measures import origin_of
 from robustopt.compiler.rules.transport import blocks_and_price, gains
 from robustopt.compiler.step import Math
-from robustopt.evaluation.oracles import Oracle, ScenarioOracle, TransportOracle
+from robustopt.evaluation.oracles import GeneralOracle, Oracle, ScenarioOracle, TransportOracle
+from robustopt.evaluation.scenarios import samples_of
 from robustopt.losses.algebra import affine, dot, plus, shaped, symbolic, times
 from robustopt.measures import Expectile
 
@@ -30,8 +31,14 @@ _CUTS = Math(
 
 
 def _defer(builder: Builder, oracle: Oracle) -> cp.Expression:
-    inputs, bound = builder.variable("inputs", oracle.inputs.size), builder.variable("risk")
-    builder.add(inputs == oracle.inputs.expression())
+    def define() -> cp.Variable:
+        inputs = builder.variable("inputs", oracle.inputs.size)
+        builder.add(inputs == oracle.inputs.expression())
+        return inputs
+
+    # The risks of one loss, such as its levels or its models, share their inputs.
+    inputs = builder.shared("inputs", tuple(filter(symbolic, oracle.inputs.parts)), define)
+    bound = builder.variable("risk")
     builder.deferred.append(Deferred(inputs, bound, oracle))
     builder.note(inputs=inputs.size)
     return bound
@@ -46,22 +53,29 @@ def _has_oracle(case: Case, builder: Builder) -> int:
     return sum(part.size for part in parts if symbolic(part)) if affine(*parts) else 0
 
 
+def _has_worst_weights(case: Case) -> bool:
+    """Whether the evaluator finds the adversary's weights on the scenarios, and the case is best deferred whole."""
+    branch, curve, is_single = case.branch, case.curve, isinstance(case.ambiguity, Single)
+    known = not branch.extras or branch.sole(Expectile) or (is_single and branch.is_homogeneous)
+    if not (known and branch.is_convex) or (curve.steps and not is_single):
+        return False
+    # Under MA2, each of a few levels is better deferred on its own.
+    return not (case.approach == "MA2" and not branch.extras and curve.is_mixture and len(curve.hinges) <= 4)
+
+
 def _defers_scenarios(case: Case, builder: Builder) -> bool:
-    if not (inputs := _has_oracle(case, builder)):
+    if not ((inputs := _has_oracle(case, builder)) and _has_worst_weights(case)):
         return False
-    branch, curve, structure = case.branch, case.curve, case.structure
-    known = (
-        not branch.extras or branch.sole(Expectile) or (isinstance(case.ambiguity, Single) and branch.is_homogeneous)
-    )
-    linear = (
-        curve.is_linear and not branch.extras and structure.is_affine and not isinstance(case.ambiguity, Reweighted)
-    )
-    if linear or not (known and branch.is_convex) or (curve.steps and not isinstance(case.ambiguity, Single)):
-        return False
+    branch, structure = case.branch, case.structure
+    if (
+        case.curve.is_linear
+        and not branch.extras
+        and structure.is_affine
+        and not isinstance(case.ambiguity, Reweighted)
+    ):
+        return False  # The mean of an affine loss is one row.
     if not branch.is_monotone and (structure.maxima or case.approach == "MA2" or branch.extras):
         return False
-    if case.approach == "MA2" and not branch.extras and curve.is_mixture and len(curve.hinges) <= 4:
-        return False  # Each level is better deferred on its own.
     return builder.defers(case, inputs)
 
 
@@ -80,6 +94,35 @@ def scenarios(case: Case, builder: Builder) -> cp.Expression:
     structure, origin = case.structure, origin_of(case)
     bound = _defer(builder, ScenarioOracle(structure, case.ambiguity, case.branch, case.approach, origin))
     return bound + case.branch.total * (structure.constant + dot(origin, structure.slope))
+
+
+def _defers_any_loss(case: Case, builder: Builder) -> bool:
+    variables = case.loss.variables
+    if not needs.SAMPLES.holds(case, builder) or _has_oracle(case, builder) or case.loss.is_affine or not variables:
+        return False
+    if not (case.branch.is_monotone and _has_worst_weights(case)):
+        return False
+    if any(variable.attributes["sparsity"] or variable.attributes["diag"] for variable in variables):
+        return False
+    if not builder.defers(case, sum(variable.size for variable in variables)):
+        return False
+    losses = [case.loss.on(sample.rows) for sample in samples_of(case.ambiguity)]
+    return all(symbolic(one) and one.is_convex() for one in losses)
+
+
+@rule(
+    "cutting planes for any convex loss",
+    OURS,
+    (Single, Members, Reweighted),
+    "WR MA2",
+    Need("", _defers_any_loss),
+    rank=Rank.ITERATIVE,
+    math=_CUTS,
+)
+def any_loss(case: Case, builder: Builder) -> cp.Expression:
+    """The risk is the largest weighted sum of the scenario losses, and each loss lies above its tangent plane. The
+    planes found so far bound the risk from below, and the method stops when that bound meets the evaluated risk."""
+    return _defer(builder, GeneralOracle(case.loss, case.ambiguity, case.branch, case.approach))
 
 
 def _defers_transport(case: Case, builder: Builder) -> bool:
@@ -139,4 +182,4 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
     return cost + _defer(builder, TransportOracle(blocks, case.ambiguity.nominal, slopes, bonuses, offsets))
 
 
-RULES = (scenarios, transport)
+RULES = (scenarios, any_loss, transport)

@@ -6,39 +6,32 @@ its own and averages the rest, which is exact once no scenario is on the wrong s
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from robustopt.compiler import Case, Program
 from robustopt.evaluation.oracles import can_pool
 from robustopt.evaluation.scenarios import samples_of
-from robustopt.solving.attempt import Attempt, Method, Outcome
-from robustopt.solving.methods.bundle import Search
-from robustopt.solving.settings import Settings
+from robustopt.solving.methods.bundle import Bundle, Search
+from robustopt.solving.methods.pools import Pools
 from robustopt.solving.solvers import Status
 
 _MOST_STEPS, _MOST_ROUNDS = 15, 30
 
 
-class Band(Method):
+class Band(Bundle):
     name = "band"
 
     def pays_for(self, case: Case, inputs: int) -> bool:
-        if not can_pool(case.structure, case.ambiguity, case.branch, case.approach):
+        if not can_pool(case.loss.structure, case.ambiguity, case.branch, case.approach):
             return False
         return sum(len(sample.rows) for sample in samples_of(case.ambiguity)) > max(700, 5 * inputs)
 
     def applies(self, program: Program) -> bool:
-        return any(part.oracle.pools() for part in program.deferred)
+        return any(Pools.of(part.oracle) for part in program.deferred)
 
-    def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
-        search = Search(attempt, settings)
+    def close_in(self, search: Search) -> None:
         while search.is_open and search.iterations < _MOST_STEPS and not _is_near(search):
             search.step()
         if search.is_open:
             _solve_on_bands(search)
-        while search.is_open:  # Another risk of the model may have no band, and need more cuts.
-            search.step()
-        return search.outcome()
 
 
 def _is_near(search: Search) -> bool:
@@ -55,11 +48,14 @@ def _solve_on_bands(search: Search) -> None:
         if crowded:
             for pool, inputs in pooled:
                 scenarios = min(8 * len(inputs), 400 + 2 * len(inputs)) + 20 + 0.5 * pool.count**0.5
-                pool.start(search.centre.x[inputs], int(width * scenarios))
+                pool.evaluate(search.centre.x[inputs])
+                pool.start(int(width * scenarios))
             width *= 1.5
         if (answer := search.raise_bound(pooled=True)).status is not Status.OPTIMAL:
             return
         search.move_if_better(answer)
+        for pool, inputs in pooled:
+            pool.evaluate(answer.x[inputs])
         if not search.is_open or not any(misplaced := [pool.refine() for pool, _ in pooled]):
             return
         # If far more scenarios were misplaced than a band holds, a wider band at the centre is the smaller program.

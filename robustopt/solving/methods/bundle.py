@@ -8,23 +8,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
-from robustopt.ambiguity import Single, Wasserstein
+from robustopt.ambiguity import KullbackLeibler, Single, Wasserstein
 from robustopt.compiler import Case, Program
-from robustopt.evaluation.oracles import can_pool
+from robustopt.evaluation.oracles import NoSubgradient, can_pool
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.losses.algebra import value_at
 from robustopt.solving import residuals
-from robustopt.solving.attempt import Attempt, Method, Outcome
+from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
 from robustopt.solving.methods.master import Answer, Master
+from robustopt.solving.methods.pools import Pools
 from robustopt.solving.progress import Progress
 from robustopt.solving.settings import Settings
-from robustopt.solving.solvers import Status
+from robustopt.solving.solvers import Accuracy, Status
 from robustopt.solving.tolerances import CANCELLATION, MARGIN, SLIGHT
 
 _PATIENCE = 400  # Iterations without any gain in either bound, after which the search reports failure.
@@ -32,6 +34,7 @@ _PATIENCE = 400  # Iterations without any gain in either bound, after which the 
 
 class Bundle(Method):
     name = "bundle"
+    generates_cuts = True
 
     def pays_for(self, case: Case, inputs: int) -> bool:
         ambiguity = case.ambiguity
@@ -41,19 +44,34 @@ class Bundle(Method):
         if case.curve.smooth:
             # Written out, a smooth spectrum takes a row for each pair of scenarios, or is only discretized.
             return count > 40 or not isinstance(ambiguity, Single) or bool(np.ptp(case.ambiguity.nominal.weights))
-        if can_pool(case.structure, ambiguity, case.branch, case.approach):
-            return False  # The band method decides.
+        if can_pool(case.loss.structure, ambiguity, case.branch, case.approach):
+            return False  # The band method and the working sets decide.
+        if isinstance(ambiguity, KullbackLeibler) and inputs <= 100:
+            return count > 300  # Solvers are slow on many exponential cones, and lose digits.
+        if case.loss.structure is None or case.structure.is_quadratic:
+            return count > max(2000, 20 * inputs) and not case.curve.is_linear
         levels = len(case.curve.hinges) * (4 if case.approach == "MA2" else 1)  # Under MA2 each is a program.
         return count * (levels + len(case.structure.maxima)) > max(2000, 2 * inputs**2)
 
     def applies(self, program: Program) -> bool:
-        return bool(program.deferred)
+        # The band method takes the same steps, so after it this would only fail again.
+        return bool(program.deferred) and not any(Pools.of(part.oracle) for part in program.deferred)
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
         search = Search(attempt, settings)
-        while search.is_open:
-            search.step()
+        with suppress(NoSubgradient):  # A cut cannot describe the edge of a loss's domain, so the search then fails.
+            search.start()
+            self.close_in(search)
+            while search.is_open:
+                search.step()
         return search.outcome()
+
+    def retries(self, first: Attempt) -> list[Attempt]:
+        """The search can only estimate the size by which the check will judge its gap. A careful one aims lower."""
+        return [replace(first, sizes=Sizes.LAST_ANSWER, accuracy=Accuracy.CAREFUL)]
+
+    def close_in(self, search: Search) -> None:
+        """A faster way to the optimum, where the risks offer one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +95,7 @@ class Search:
     def __init__(self, attempt: Attempt, settings: Settings):
         self.attempt, self.settings, self.progress = attempt, settings, Progress(settings)
         self.program, self.offset = attempt.form.program, attempt.form.standard.offset
-        self.master = Master(attempt.form, attempt.solver, settings.tolerance)
+        self.master = Master(attempt.form, attempt.solver, settings)
         self.sign = -1 if isinstance(self.program.objective, cp.Maximize) else 1
         bounds = {part.bound.id for part in self.program.deferred}
         self.limits = [c for c in self.program.problem.constraints if any(v.id in bounds for v in c.variables())]
@@ -89,10 +107,12 @@ class Search:
         self.penalties, self.prices = np.empty(0), np.ones(len(self.program.deferred))
         self.stiffness, self.promised, self._certifying = 1.0, math.inf, False
         self._next_refresh, self._last_gain, self._narrowest = 1, 0, math.inf
+
+    def start(self) -> None:
         if (first := self.master.start()).status is Status.OPTIMAL:
             self.centre, self._weights = self.visit(first), self.master.first_prices()
         else:
-            self.status = Status.INFEASIBLE if first.status is Status.INFEASIBLE else Status.FAILED
+            self.status = first.status if first.status in (Status.INFEASIBLE, Status.TIME_LIMIT) else Status.FAILED
 
     def merit(self, point: Point) -> float:
         return point.value + float(self.penalties @ point.excess)
@@ -102,9 +122,9 @@ class Search:
         """The absolute gap that meets the tolerance, as the check will measure it, with some room to spare."""
         variation = float(self.prices @ self.master.deviations)
         size = max(abs(self.merit(self.centre)), CANCELLATION * variation, MARGIN * SLIGHT * self.master.unit)
-        return (
-            0.6 * self.settings.tolerance * (min(size, variation / CANCELLATION) if variation > 1e-9 * size else size)
-        )
+        if variation > 1e-9 * size:
+            size = min(size, variation / CANCELLATION)  # A large constant must not hide the decision's effect.
+        return (0.03 if self.attempt.accuracy is Accuracy.CAREFUL else 0.6) * self.settings.tolerance * size
 
     @property
     def is_open(self) -> bool:
@@ -204,7 +224,11 @@ class Search:
             )
 
     def outcome(self) -> Outcome:
-        assert self.status is not None
+        if self.status is None:
+            self.status, self.reason = (
+                Status.FAILED,
+                "reached a point where the loss has no slope, such as the edge of its domain",
+            )
         outcome = Outcome(self.attempt, self.status, self.master.scaling, self.master.natural, self.reason)
         if self.status in (Status.OPTIMAL, Status.TIME_LIMIT):
             outcome.x, outcome.duals = self.best, self.duals

@@ -6,11 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
-from robustopt._cvxpy import Inequality
 from robustopt.compiler import Program
 from robustopt.solving import visibility
 from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
@@ -26,6 +24,7 @@ _RETRIES = (
     *_CLOSER_LOOKS,
     (Sizes.NATURAL, Accuracy.CAREFUL),
     (Sizes.LAST_ANSWER, Accuracy.CAREFUL),
+    (Sizes.LAST_ERROR, Accuracy.CAREFUL),
 )
 # An integer cannot be scaled or moved by a fraction, so these programs are not recentred.
 _INTEGER_RETRIES = (
@@ -54,7 +53,7 @@ class Direct(Method):
         conic, origin, prices = whole, np.zeros(len(whole.c)), np.zeros(len(whole.b))
         if attempt.sizes is Sizes.LAST_ERROR:
             conic, origin, prices = _recentred(whole, last)
-        leeway = _leeway(attempt, settings.tolerance)
+        leeway = attempt.leeway(settings.tolerance)
         conic = replace(conic, b=conic.b + leeway)
         sizes, natural, ambiguous = _sizes(attempt, conic, last or next(iter(earlier), None))
         scaling = Scaling.none(conic) if sizes is None else Scaling.of(conic, sizes)
@@ -63,7 +62,7 @@ class Direct(Method):
             assert last is not None and last.x is not None
             scaling = Scaling.of(conic, natural).balanced(conic, last.x)
 
-        scaled, deadline = scaling.apply(conic), settings.started + settings.time_limit
+        scaled, deadline = scaling.apply(conic), settings.deadline
         request = Request(
             attempt.accuracy, settings.tolerance, deadline, settings.verbose, settings.options, attempt.form.workspace
         )
@@ -91,20 +90,6 @@ class Direct(Method):
 
 def _variations(attempt: Attempt, ways: Sequence[tuple[Sizes, Accuracy]]) -> list[Attempt]:
     return [replace(attempt, sizes=sizes, accuracy=accuracy, enlarges=None) for sizes, accuracy in ways]
-
-
-def _leeway(attempt: Attempt, tolerance: float) -> Array:
-    """What a careful attempt adds to the constant of each of the user's limits, well within the tolerance.
-
-    A limit at the very extreme of what can be reached leaves the feasible set no interior, and has no finite price.
-    """
-    form = attempt.form
-    leeway = np.zeros(len(form.conic.b))
-    if attempt.accuracy is Accuracy.CAREFUL:
-        for limit in form.program.compiled:
-            if isinstance(limit, Inequality | cp.NonNeg) and (rows := form.standard.rows.get(limit.id)):
-                leeway[rows] = MARGIN * tolerance * np.abs(form.conic.b[rows]) * ~form.conic.plain_bounds[rows]
-    return leeway
 
 
 def _recentred(conic: Conic, last: Outcome | None) -> tuple[Conic, Array, Array]:

@@ -8,10 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._checks import Array
+from robustopt._cones import ConeProgram
 from robustopt.solving.attempt import Form
 from robustopt.solving.conic import Conic
+from robustopt.solving.methods.pools import Pools
+from robustopt.solving.methods.working_sets.assets import Assets
+from robustopt.solving.methods.working_sets.selection import FIRST_ASSETS, WorkingAssets
 from robustopt.solving.scaling import Scaling, natural_sizes, sizes_at
-from robustopt.solving.solvers import Accuracy, Request, Solver, Status
+from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Accuracy, Request, Solution, Solver, Status
 from robustopt.solving.tolerances import NOISE, SLIGHT
 from robustopt.solving.visibility import MOST_ENLARGEMENTS, past_conflict, past_optimum
 
@@ -45,14 +50,15 @@ class _Cuts:
 
 
 class Master:
-    def __init__(self, form: Form, solver: Solver, tolerance: float):
-        self.conic, self.solver, self.tolerance = form.conic, solver, tolerance
+    def __init__(self, form: Form, solver: Solver, settings: Settings):
+        self.conic, self.solver, self.settings = form.conic, solver, settings
+        self.working: WorkingAssets | None = None  # Set where there are many assets.
         self.oracles = [part.oracle for part in form.program.deferred]
         self.inputs = [form.standard.columns(part.inputs) for part in form.program.deferred]
         self.bounds = np.concatenate([form.standard.columns(part.bound) for part in form.program.deferred])
         self.size, self.live = sum(map(len, self.inputs)), ~self.conic.zeros()
         self.cuts = [_Cuts(np.empty((0, len(inputs))), np.empty(0), np.empty(0)) for inputs in self.inputs]
-        self.pools = [oracle.pools() for oracle in self.oracles]
+        self.pools = [Pools.of(oracle) for oracle in self.oracles]
         self.metrics: list[Array] = []
         self.deviations = np.zeros(len(self.oracles))
         self.scaling, self.stalls = Scaling.none(self.conic), 0
@@ -129,9 +135,22 @@ class Master:
         self._rescale(natural_sizes(self._whole())[0])
         self.natural = self.scaling.columns
         self._measure(origin, values)
+        if self.size > 2 * FIRST_ASSETS:
+            self.working = WorkingAssets(self._assets_of(self.scaling.apply(self.conic)), self.settings.solver)
+            self.working.guess(self._slopes_at)
         weights = 1 / self.scaling.columns[self.bounds]
         answer = self.solve(origin, weights, ignore_objective=True)
         return self.start() if answer.status is Status.INFEASIBLE and self.reaches_further() else answer
+
+    def _assets_of(self, scaled: ConeProgram) -> Assets:
+        return Assets(scaled, np.concatenate(self.inputs), self.conic.cones.linear)
+
+    def _slopes_at(self, x: Array) -> Array:
+        """The risks' slopes, with x and they in scaled units."""
+        sizes, slopes = self.scaling.columns, np.zeros(len(x))
+        for oracle, inputs in zip(self.oracles, self.inputs, strict=True):
+            slopes[inputs] += oracle.cut((x * sizes)[inputs])[1]
+        return slopes * sizes
 
     def reaches_further(self) -> bool:
         """Enlarge the variables that were too small to meet the constraints, if there are any."""
@@ -188,9 +207,10 @@ class Master:
             blocks.append((np.column_stack([cuts.slopes, -np.ones(len(cuts.offsets))]), np.append(inputs, bound)))
         for pool, inputs, bound in zip(self.pools, self.inputs, self.bounds, strict=True):
             if pooled and pool is not None:
-                rows = pool.rows()
-                own = width + len(added) + np.arange(rows.shape[1] - len(inputs) - 1)
-                blocks.append((rows, np.concatenate([inputs, [bound], own])))
+                by_inputs, by_others = pool.rows()
+                own = width + len(added) + np.arange(by_others.shape[1] - 1)
+                by_inputs = np.pad(by_inputs, ((0, by_others.shape[0] - len(by_inputs)), (0, 0)))
+                blocks.append((sp.hstack([sp.coo_array(by_inputs), by_others]), np.concatenate([inputs, [bound], own])))
                 added += [self.scaling.columns[bound]] * len(own)
         matrix = _stacked(blocks, width + len(added))
         offsets = np.concatenate([cuts.offsets for cuts in self.cuts])
@@ -206,6 +226,9 @@ class Master:
             own = sp.coo_array(self.conic.P)
             rows, columns, values = [own.row], [own.col], [own.data]
         for weight, metric, inputs in zip(() if weights is None else weights, self.metrics, self.inputs, strict=False):
+            if self.working is not None:  # An input that is held still needs no metric.
+                moves = np.append(self.working.free, True)[self.working.assets.owner[inputs]]
+                metric, inputs = metric[np.ix_(moves, moves)], inputs[moves]
             rows.append(np.repeat(inputs, len(inputs)))
             columns.append(np.tile(inputs, len(inputs)))
             values.append(weight * metric.ravel())
@@ -226,13 +249,12 @@ class Master:
         scaling = Scaling.of(conic, np.append(self.scaling.columns, added))
         scaling = scaling if ignore_objective else replace(scaling, unit=self.unit)
         scaled = scaling.apply(conic)
-        found = self.solver.solve(scaled, Request(Accuracy.USUAL, self.tolerance))
-        if found.status is Status.FAILED:
-            found = self.solver.solve(scaled, Request(Accuracy.CAREFUL, self.tolerance))
+        found = self._solve_scaled(scaled, is_bound=weights is None)
         if weights is not None:
             self.stalls = 0 if found.status is Status.OPTIMAL else self.stalls + 1
         if found.x is None or found.duals is None:
-            return Answer(found.status, centre if found.ray is None else (found.ray * scaling.columns)[: len(centre)])
+            is_ray = found.status is Status.UNBOUNDED
+            return Answer(found.status, (found.ray * scaling.columns)[: len(centre)] if is_ray else centre)
 
         duals, extra, others = np.split(
             scaling.duals(conic, found.duals), own.cones.linear + np.array([0, len(offsets)])
@@ -246,6 +268,25 @@ class Master:
             bound, self.outgrown = -np.inf, True  # So far beyond the sizes, the solver's tolerances prove nothing.
         x, prices = centre + (found.x * scaling.columns)[: len(centre)], np.maximum(-(extra @ rows)[self.bounds], 0)
         return Answer(found.status, x, bound, np.append(duals, others), prices)
+
+    def _solve_scaled(self, scaled: ConeProgram, is_bound: bool) -> Solution:
+        request = Request(Accuracy.USUAL, self.settings.tolerance, self.settings.late_deadline)
+        if (working := self.working) is None:
+            found = self.solver.solve(scaled, request)
+            careful = replace(request, accuracy=Accuracy.CAREFUL)
+            return self.solver.solve(scaled, careful) if found.status is Status.FAILED else found
+        # The unknown is a step, so the assets that are held still are at 0.
+        working.assets = self._assets_of(scaled)
+        working.hold(np.zeros(len(working.free)))
+        scaled = scaled.with_block(
+            np.arange(self.conic.cones.linear, scaled.cones.linear), np.unique(np.concatenate(self.inputs))
+        )
+        while (found := working.solve(scaled, request)).x is not None and (cheap := working.cheap(request.tolerance)):
+            # A step need not be the best one, and few of the assets that it finds cheap stay so.
+            working.set_free(cheap if is_bound else 0)
+            if not is_bound:
+                break
+        return found
 
 
 def _stacked(blocks: list[tuple[Array | sp.sparray, Array]], width: int) -> sp.coo_array:

@@ -6,6 +6,7 @@ from robustopt import _checks
 from robustopt._cvxpy import INSTALLED_SOLVERS, KNOWN_SOLVERS
 from robustopt.errors import ModelError, SolverError, UnsupportedError
 from robustopt.solving.solvers.clarabel import Clarabel
+from robustopt.solving.solvers.dense import Dense
 from robustopt.solving.solvers.generic import Generic
 from robustopt.solving.solvers.gurobi import Gurobi
 from robustopt.solving.solvers.highs import Highs
@@ -14,12 +15,13 @@ from robustopt.solving.solvers.mosek import Mosek
 from robustopt.solving.solvers.scip import Scip
 from robustopt.solving.solvers.scs import Scs
 
-__all__ = ["DEFAULT", "Accuracy", "Request", "Solution", "Solver", "Status", "available", "for_kind", "named"]
+__all__ = ["DEFAULT", "DENSE", "Accuracy", "Request", "Solution", "Solver", "Status", "available", "for_kind", "named"]
 
 ADAPTERS: dict[str, Solver] = {
     solver.name: solver for solver in (Clarabel(), Gurobi(), Highs(), Mosek(), Scip(), Scs())
 }
 DEFAULT = ADAPTERS["CLARABEL"]  # It also solves the master programs of the iterative methods.
+DENSE = Dense()  # Our own, for the working-set method's large programs. It cannot be asked for by name.
 
 # The solvers to try on each kind of program, in order, where they are installed and licensed.
 _ORDER = {

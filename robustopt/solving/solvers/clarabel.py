@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import clarabel
@@ -40,12 +41,12 @@ class Clarabel(Solver):
         for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
             options[name] = 1e-9 if dear and request.tolerance >= TOLERANCE else 1e-10
             options[f"reduced_{name}"] = 1e-4  # A run that stalls this near is worth checking, and good for rescaling.
-        if program.cones.exponential or program.cones.powers:
+        if (program.cones.exponential or program.cones.powers) and request.accuracy is not Accuracy.QUICK:
             # After one short step it would change to a cruder scaling of these cones, on which it then stalls.
             options |= {"min_switch_step_length": 1e-3, "max_step_fraction": 0.9}
         if careful:
             options |= {"max_step_fraction": 0.8, "min_terminate_step_length": 1e-7}
-            options["static_regularization_constant"] = 1e-7 if side else 1e-10
+            options |= {"static_regularization_constant": 1e-7} if side else {}
         else:
             # A third of the time goes into digits of each linear solve that well-scaled data does not need.
             options |= {"iterative_refinement_reltol": 1e-10, "iterative_refinement_abstol": 1e-10}
@@ -60,6 +61,7 @@ class Clarabel(Solver):
         return options
 
     def _run(self, program: ConeProgram, request: Request) -> Solution:
+        program = replace(program, A=program.sparse_matrix(), blocks=())
         settings = clarabel.DefaultSettings()
         for name, value in ({"verbose": request.verbose} | self._merged_options(program, request)).items():
             setattr(settings, name, value)

@@ -83,7 +83,7 @@ class Solution:
             return math.inf
         # The duality gap, and what the dual's own error could add to it.
         slope = program.gradient(self.x)
-        residual = np.abs(slope + program.A.T @ self.duals)
+        residual = np.abs(slope + program.transposed_times(self.duals))
         return float(abs(slope @ self.x + program.b @ self.duals) + max(residual @ np.abs(self.x), residual.max()))
 
 

@@ -1,0 +1,207 @@
+"""Working sets, for programs with many assets.
+
+An optimum seldom has many assets away from their bounds, and an ES rests on few scenarios. So the program is solved
+on some assets and some scenarios. Then the assets that its duals price as cheap are set free, and the scenarios on
+the wrong side of a quantile are added. When there are none, the duals prove the decision optimal for the whole.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt._checks import Array
+from robustopt.compiler import Case, Program
+from robustopt.evaluation.oracles import can_pool
+from robustopt.evaluation.scenarios import samples_of
+from robustopt.solving.attempt import Attempt, Form, Method, Outcome, Sizes
+from robustopt.solving.methods.pools import Pools
+from robustopt.solving.methods.working_sets.form import WideForm
+from robustopt.solving.methods.working_sets.products import large_products
+from robustopt.solving.methods.working_sets.selection import WorkingAssets
+from robustopt.solving.progress import Progress
+from robustopt.solving.settings import Settings
+from robustopt.solving.solvers import Accuracy, Request, Solver, Status
+from robustopt.solving.tolerances import SLIGHT
+
+_MOST_ROUNDS = 60
+
+
+class WorkingSets(Method):
+    name = "working sets"
+
+    def pays_for(self, case: Case, inputs: int) -> bool:
+        if not can_pool(case.loss.structure, case.ambiguity, case.branch, case.approach):
+            return False
+        count = sum(len(sample.rows) for sample in samples_of(case.ambiguity))
+        return count >= 100 and count * inputs >= 4000
+
+    def applies(self, program: Program) -> bool:
+        if program.has_integers:
+            return False
+        if not program.deferred:
+            return bool(large_products(program.problem))
+        pools = [Pools.of(part.oracle) for part in program.deferred]
+        return all(pool is not None and not _is_tall(pool) for pool in pools)
+
+    def form(self, program: Program, solver: Solver, workspace: dict[str, Any]) -> Form:
+        kept = workspace.get("wide form")
+        form = kept.current() if kept is not None and kept.program is program else WideForm(program, solver, workspace)
+        workspace["wide form"] = form
+        return form
+
+    def retries(self, first: Attempt) -> list[Attempt]:
+        return [replace(first, sizes=sizes, accuracy=Accuracy.CAREFUL) for sizes in (Sizes.LAST_ANSWER, Sizes.NATURAL)]
+
+    def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
+        return _Rounds(attempt, settings).run()
+
+
+def _is_tall(pool: Pools) -> bool:
+    """Whether a poor start misplaces so many scenarios that the band method, with its better start, is faster."""
+    return pool.count * np.minimum(pool.tails, 1 - pool.tails).sum() > 200 + 10 * pool.oracle.inputs.size
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    """Where a solve ended: its outcome, the assets worth keeping free, their unscaled values, and each pool's tail."""
+
+    outcome: Outcome
+    free: Array
+    values: Array
+    tails: list[Array | None]
+
+
+class _Rounds:
+    """One solve. Points and objectives are those of the scaled program."""
+
+    def __init__(self, attempt: Attempt, settings: Settings):
+        assert isinstance(attempt.form, WideForm) and attempt.form.workspace is not None
+        self.settings, self.form, self.workspace = settings, attempt.form, attempt.form.workspace
+        self.sizes, self.working = self.form.scaling.columns, WorkingAssets(self.form.assets, settings.solver)
+        self.pools = [pool for part in self.form.program.deferred if (pool := Pools.of(part.oracle))]
+        self.outcome = Outcome(attempt, Status.FAILED, self.form.scaling, self.form.natural)
+        self.accuracy, self.leeway = attempt.accuracy, attempt.leeway(settings.tolerance) / self.form.scaling.rows
+        self.progress, self.best = Progress(settings), math.inf
+
+    def run(self) -> Outcome:
+        memory, outcome = self.workspace.get("working sets"), self.outcome
+        if memory is None or len(memory.free) != len(self.working.free):
+            self.working.guess(self._slopes_at)
+            self._start_bands(2 * self.working.free.sum() // 3)
+        elif self.accuracy is Accuracy.QUICK and self._still_stands(memory):
+            return replace(memory.outcome, attempt=outcome.attempt, iterations=0, reason="optimal on the same tail")
+        else:
+            self._resume(memory)
+        for outcome.iterations in range(1, _MOST_ROUNDS + 1):
+            if self._round():
+                break
+            if self.settings.seconds_left <= 0:
+                outcome.status = Status.TIME_LIMIT
+                break
+        if outcome.status is Status.OPTIMAL:
+            self._remember()
+        elif outcome.status is not Status.TIME_LIMIT:
+            outcome.x = None
+        return outcome
+
+    def _evaluate(self, x: Array) -> list[tuple[float, Array]]:
+        """Place the scenarios at x. Returns each pool's risk, and its weights on the scenarios."""
+        pools = zip(self.pools, self.form.inputs, strict=True)
+        return [pool.evaluate(x[inputs] * self.sizes[inputs]) for pool, inputs in pools]
+
+    def _slopes_at(self, x: Array) -> Array:
+        """The slopes of the pooled risks, and for a product those of its squared length."""
+        slopes = np.zeros(len(x))
+        for block in self.form.scaled.blocks:
+            slopes[block.columns] += (block.matrix @ (x * self.sizes)[block.columns]) @ block.matrix
+        for (_, weights), pool, inputs in zip(self._evaluate(x), self.pools, self.form.inputs, strict=True):
+            slopes[inputs] += pool.slope(weights)
+        return slopes * self.sizes
+
+    def _start_bands(self, basic: int) -> None:
+        for pool in self.pools:
+            pool.start(_band(basic))
+
+    def _remember(self) -> None:
+        working = self.working
+        worth_keeping = working.basic.copy()
+        worth_keeping[np.argsort(np.where(working.basic, np.inf, working.rates))[: 20 + working.basic.sum() // 2]] = (
+            True
+        )
+        values, tails = working.values * self.sizes[working.assets.columns], [pool.tail() for pool in self.pools]
+        self.workspace["working sets"] = _Memory(self.outcome, worth_keeping, values, tails)
+
+    def _still_stands(self, memory: _Memory) -> bool:
+        """If the scenarios in each tail are the same, so is the convex risk near the last decision."""
+        if memory.outcome.attempt.form is not self.form or memory.outcome.x is None:
+            return False
+        self._evaluate(memory.outcome.x / self.sizes)
+        tails = zip(memory.tails, self.pools, strict=True)
+        return all(old is not None and np.array_equal(old, pool.tail()) for old, pool in tails)  # type: ignore[arg-type]
+
+    def _resume(self, memory: _Memory) -> None:
+        working, assets = self.working, self.working.assets
+        working.free = assets.movable | memory.free
+        working.hold(np.clip(memory.values / self.sizes[assets.columns], *assets.corners[:2]))
+        self._evaluate(assets.point(working.values))
+        self._start_bands(working.basic.sum())
+
+    def _round(self) -> bool:
+        """Solve on the working sets, and widen them. Returns whether that was the last round."""
+        settings, outcome, whole = self.settings, self.outcome, self.form.with_pools(self.pools, self.leeway)
+        deadline = settings.deadline if outcome.has_decision else settings.late_deadline
+        found = self.working.solve(whole, Request(self.accuracy, settings.tolerance, deadline, settings.verbose))
+        if found.ray is not None:
+            # If the ray misplaces no scenario, the other methods judge whether it is real.
+            self._evaluate(found.ray)
+            return not sum(pool.refine() for pool in self.pools)
+        if found.x is None:
+            doubted = found.status is Status.INFEASIBLE and self.form.loses_terms(None)
+            outcome.status, outcome.reason = Status.FAILED if doubted else found.status, found.reason
+            return True
+
+        x = found.x[: len(self.sizes)].copy()
+        for (risk, _), bound in zip(self._evaluate(x), self.form.bounds, strict=True):
+            x[bound] = np.maximum(x[bound], risk / self.sizes[bound])
+        misplaced = [pool.misplaced().sum(axis=1).max() for pool in self.pools]
+        understated = any(misplaced) and (x - found.x[: len(x)]).max() > SLIGHT * settings.tolerance
+        cheap = self.working.cheap(settings.tolerance)
+        assert found.duals is not None
+        duals = np.delete(found.duals, slice(self.form.conic.cones.linear, whole.cones.linear))  # Less the pools'.
+        bound = -math.inf if cheap else whole.objective(found.x) - found.slack(whole) + duals @ self.leeway
+        self._keep(x, bound, is_final=not (cheap or understated))
+        if not (cheap or understated):
+            self._conclude(duals)
+            return True
+        self.working.set_free(2 * cheap)
+        for pool, count in zip(self.pools, misplaced, strict=True):
+            pool.widen(max(_band(self.working.basic.sum()), 4 * count))
+        return False
+
+    def _keep(self, x: Array, bound: float, is_final: bool) -> None:
+        """Keep the decision if it is the best so far, and show the progress."""
+        form, outcome, value = self.form, self.outcome, self.form.scaled.objective(x)
+        if is_final or value < self.best:
+            self.best, outcome.x, outcome.slack = value, self.sizes * x, form.scaling.unit * max(value - bound, 0.0)
+        sign = -1 if isinstance(form.program.objective, cp.Maximize) else 1
+        shown = (sign * (form.scaling.unit * one + form.standard.offset) for one in (self.best, bound))
+        self.progress.show(outcome.iterations, *shown)
+
+    def _conclude(self, duals: Array) -> None:
+        form, outcome, free = self.form, self.outcome, self.working.free
+        if form.loses_terms(outcome.x):
+            outcome.reason = "gave way, since the variables' sizes are in doubt"
+            return
+        outcome.status, outcome.duals = Status.OPTIMAL, form.scaling.duals(form.conic, duals)
+        outcome.reason = f"optimal with {free.sum()} of {len(free)} assets free"
+
+
+def _band(basic: int) -> int:
+    """At a vertex, about as many scenarios lie on a quantile as there are basic assets. A band holds several times."""
+    return int(3 * basic + 20)
