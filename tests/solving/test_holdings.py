@@ -16,7 +16,7 @@ import pytest
 import robustopt as ro
 from robustopt.compiler import never
 from robustopt.estimators import IndexTracker, RobustPortfolio
-from robustopt.solving import solvers
+from robustopt.solving import solvers, visibility
 from robustopt.solving.attempt import Form
 from robustopt.solving.methods.holdings import method, relaxation, search
 from robustopt.solving.methods.holdings.limit import Limit
@@ -279,6 +279,20 @@ def test_a_linear_solver_goes_on_where_there_are_fixed_charges(monkeypatch):
     result = case.solve()
     assert result.exact and result.value == pytest.approx(min(case.values().values()), rel=1e-6)
     assert "1 node" in result.attempts[0] and result.solver == "HIGHS"
+
+
+@pytest.mark.parametrize(("floor", "cap"), [(0, 1e9), (1e-9, 1)])
+def test_a_huge_cap_or_a_tiny_floor_changes_nothing(floor, cap, no_scip):
+    case, held = Case(ambiguity="gelbrich"), cp.Variable(ASSETS, boolean=True)
+    optimum, objective, w = min(case.values().values()), case.problem(held).objective, case.w
+    result = ro.Problem(objective, [cp.sum(w) == 1, w >= floor * held, w <= cap * held, cp.sum(held) <= MOST]).solve()
+    assert result.exact and result.value == pytest.approx(optimum, rel=1e-6)
+
+
+def test_no_bound_is_claimed_where_a_term_may_be_lost(no_scip, monkeypatch):
+    monkeypatch.setattr(visibility, "past_optimum", lambda conic, columns, x: 1e6 * columns)
+    result = Case().solve()
+    assert (result.status, result.exact, result.bound) == ("feasible", False, -math.inf)
 
 
 def test_a_smooth_spectrum_is_refined():

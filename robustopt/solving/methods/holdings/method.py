@@ -20,9 +20,10 @@ from robustopt.solving.progress import Progress
 from robustopt.solving.scaling import Scaling, natural_sizes
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Request, Status
-from robustopt.solving.tolerances import FAINT
+from robustopt.solving.tolerances import FAINT, SLIGHT
 
 _SHORT_SEARCH = 1000  # Nodes.
+_LEAST_SECONDS = 2.0  # Further integers are set as if at least this much time were left.
 
 
 class Holdings(Method):
@@ -48,7 +49,7 @@ class Holdings(Method):
         outcome = Outcome(attempt, Status.FAILED, scaling, natural)
         x, is_trusted = None, False
         if search.open():
-            is_trusted = not ambiguous and _sees_every_term(form, scaling, search.root.x)
+            is_trusted = _sees_every_term(form, scaling, ambiguous, search.root.x)
             search.branch(_most_nodes(form, limit, settings) if is_trusted else 0)
             x = search.best.x
         if x is not None and not limit.counts_every_integer:
@@ -67,8 +68,12 @@ class Holdings(Method):
         return outcome
 
 
-def _sees_every_term(form: Form, scaling: Scaling, x: Array | None) -> bool:
+def _sees_every_term(form: Form, scaling: Scaling, ambiguous: bool, x: Array | None) -> bool:
     """Whether bounds under this scaling can be trusted. x solves the scaled relaxation, unless that is infeasible."""
+    if ambiguous:  # A big-M leaves only the size of its boolean in doubt, and that is 1.
+        generous = Scaling.of(form.conic, natural_sizes(form.conic, generous=True)[0])
+        if (SLIGHT * generous.columns > scaling.columns).any():
+            return False
     if x is None:
         return visibility.past_conflict(form.conic, scaling.columns) is None
     is_near = np.abs(x).max() < 1 / FAINT
@@ -92,7 +97,7 @@ def _with_whole_numbers(form: Form, program: ConeProgram, limit: Limit, held: Ar
     """The search takes further integers as continuous. An integer solver sets them, in half of the time left."""
     part, now = Restriction.holding(program, limit, held), time.perf_counter()
     request = Request(
-        Accuracy.QUICK, request.tolerance, (now + max(request.deadline, now + 1)) / 2, watch=request.watch
+        Accuracy.QUICK, request.tolerance, (now + max(request.deadline, now + _LEAST_SECONDS)) / 2, watch=request.watch
     )
     x = solvers.for_kind(form.program.kind)[0].solve(part.with_integers(), request).x
     return None if x is None else part.point(x)

@@ -31,19 +31,6 @@ class Norm:
         kept = assets[self.assets]
         return Norm(self.rows[kept], self.columns[kept], self.factors[kept], self.assets[kept])
 
-    def k_support(self, columns: Array, k: int, first: int) -> tuple[list[tuple], list[tuple]]:
-        """Entries (rows, columns, values) of inequalities and of cones, by which r bounds the k-support norm.
-
-        They say Σs ≤ r, Σθ ≤ k·r, θ ≤ r and (factor·x)² ≤ s·θ, for x in `columns`. The new columns r, s and θ are
-        numbered from `first`, and the rows from 0.
-        """
-        each, r = np.arange(len(columns)), first
-        s, theta, heads = r + 1 + each, r + 1 + len(each) + each, 3 * each
-        sums = [(0, s, 1.0), (1, theta, 1.0), (np.arange(2), r, np.array([-1.0, -k]))]
-        caps = [(2 + each, theta, 1.0), (2 + each, r, -1.0)]
-        cones = [(heads, s, -1.0), (heads, theta, -1.0), (heads + 1, s, -1.0), (heads + 1, theta, 1.0)]
-        return sums + caps, [*cones, (heads + 2, columns, 2 * self.factors)]
-
 
 def _tails(program: ConeProgram, limit: Limit) -> dict[int, slice]:
     """The rows under the norm of each second-order cone that has more of them than assets may be held."""

@@ -87,7 +87,7 @@ class Relaxation:
             if solution.x is None:
                 is_infeasible = _proves_a_conflict(part.program, solution.duals, gain)
                 if is_infeasible or not len(wanted):
-                    return Point(math.inf if is_infeasible else bound, working, rows, appeal=appeal)
+                    return Point(math.inf if is_infeasible else bound, working, rows)
             else:
                 x, value = part.point(solution.x), part.offset + part.program.objective(solution.x)
                 bound = max(bound, value - solution.slack(part.program) + gain)

@@ -45,55 +45,41 @@ class Restriction:
         b = whole.b - np.bincount(ones, taken, len(whole.b))
         b[np.abs(b) < ROUNDING * np.abs(whole.b)] = 0
 
-        # Added rows, as blocks of entries. The first are −z ≤ 0 and z ≤ 1.
-        each, width = np.arange(len(self._booleans)), max(len(self._columns), 1)  # A solver needs a column.
-        linear, height = [(each, self._booleans, -1.0), (len(each) + each, self._booleans, 1.0)], 2 * len(each)
-        conic: list[tuple] = []
-        triples, self._tightened = 0, []
+        added = _Added(self._booleans, width=max(len(self._columns), 1))  # A solver needs a column.
         rows, lengths, spare = rows.copy(), [], limit.most - held.sum()
+        self._tightened: list[tuple[Norm, int]] = []
         for norm in norms:
-            if len((part := norm.of(working)).rows) > spare > 0:
-                inequalities, cones = part.k_support(np.searchsorted(self._columns, part.columns), spare, width)
-                linear, conic = linear + _moved(inequalities, height), conic + _moved(cones, 3 * triples)
-                self._tightened.append((norm, height))
-                # Under the norm, the working assets' rows give way to the new column r.
+            part = norm.of(working)
+            if len(part.rows) > spare > 0:
+                # Under the norm, the working assets' rows give way to one, which holds the next new column.
                 rows[part.rows] = False
-                lengths.append((part.rows[:1], width, -1.0))
-                width, height, triples = (
-                    width + 2 * len(part.rows) + 1,
-                    height + len(part.rows) + 2,
-                    triples + len(part.rows),
-                )
-        added = _joined(linear + _moved(conic, height))
-        added_b = np.zeros(height + 3 * triples)
-        added_b[len(each) : 2 * len(each)] = 1
+                lengths.append((part.rows[:1], added.width, -1.0))
+                self._tightened.append((norm, added.inequalities))
+                added.k_support(np.searchsorted(self._columns, part.columns), part.factors, spare)
 
         row, column, factor = _entries(whole.A, self._columns)
-        row, column, factor = _joined([(row[rows[row]], column[rows[row]], factor[rows[row]]), *lengths])
-        self._rows = _needed(whole, rows, row, b)
+        kept = rows[row]
+        entries = _joined([(row[kept], column[kept], factor[kept]), *lengths])
+        self._rows = _needed(whole, rows, entries[0], b)
+        self.program = self._assembled(entries, b, added)
 
-        # The added rows come between the program's own linear rows and its cones.
-        zero, self._linear = np.searchsorted(self._rows, [whole.cones.zero, whole.cones.linear]).tolist()
-        heads = np.searchsorted(self._rows, whole.cones.linear + np.cumsum([0, *whole.cones.second_order]))
+    def _assembled(self, entries: tuple[Array, ...], b: Array, added: _Added) -> ConeProgram:
+        """The added rows come between the program's own linear rows and its cones."""
+        cones, (row, column, factor), added_b = self._whole.cones, entries, added.constants()
+        zero, self._linear = np.searchsorted(self._rows, [cones.zero, cones.linear]).tolist()
+        heads = np.searchsorted(self._rows, cones.linear + np.cumsum([0, *cones.second_order]))
         self._places = np.arange(len(self._rows))
         self._places[self._linear :] += len(added_b)
         place = np.empty(len(b), dtype=int)
         place[self._rows] = self._places
-        row, column, factor = _joined([(place[row], column, factor), *_moved([added], self._linear)])
-        self.program = ConeProgram(
-            None,
-            np.append(whole.c[self._columns], np.zeros(width - len(self._columns))),
-            sp.csc_array((factor, (row, column)), (len(self._rows) + len(added_b), width)),
-            np.insert(b[self._rows], self._linear, added_b),
-            replace(
-                whole.cones,
-                zero=zero,
-                nonnegative=self._linear - zero + height,
-                second_order=(3,) * triples + tuple(np.diff(heads).tolist()),
-            ),
-            _NONE,
-            _NONE,
-        )
+        row, column, factor = _joined([(place[row], column, factor), *_moved(added.blocks(), self._linear)])
+
+        matrix = sp.csc_array((factor, (row, column)), (len(self._rows) + len(added_b), added.width))
+        c = np.append(self._whole.c[self._columns], np.zeros(added.width - len(self._columns)))
+        second_order = (3,) * added.cones + tuple(np.diff(heads).tolist())
+        inequalities = self._linear - zero + added.inequalities
+        cones = replace(cones, zero=zero, nonnegative=inequalities, second_order=second_order)
+        return ConeProgram(None, c, matrix, np.insert(b[self._rows], self._linear, added_b), cones, _NONE, _NONE)
 
     @classmethod
     def holding(cls, whole: ConeProgram, limit: Limit, held: Array) -> Restriction:
@@ -118,6 +104,35 @@ class Restriction:
             alpha, beta = duals[self._linear + first :][:2]
             tolls[norm.columns] += 2 * math.sqrt(alpha * beta) * np.abs(norm.factors)
         return own, tolls
+
+
+class _Added:
+    """Further inequalities and cones of three rows, as blocks of entries. The first say z ≤ 1 and −z ≤ 0."""
+
+    def __init__(self, booleans: Array, width: int):
+        self._ones = count = len(booleans)
+        self.width, self.inequalities, self.cones = width, 2 * count, 0
+        self._linear: list[tuple] = [(np.arange(count), booleans, 1.0), (count + np.arange(count), booleans, -1.0)]
+        self._conic: list[tuple] = []
+
+    def k_support(self, columns: Array, factors: Array, k: int) -> None:
+        """New columns r, s and θ, with Σs ≤ r, Σθ ≤ k·r, θ ≤ r, and (factor·x)² ≤ s·θ for each x in `columns`."""
+        count, each = len(columns), np.arange(len(columns))
+        r, s, theta, head = self.width, self.width + 1 + each, self.width + 1 + count + each, 3 * each
+        sums = [(0, s, 1.0), (1, theta, 1.0), (np.arange(2), r, np.array([-1.0, -k]))]
+        caps = [(2 + each, theta, 1.0), (2 + each, r, -1.0)]
+        products = [(head, s, -1.0), (head, theta, -1.0), (head + 1, s, -1.0), (head + 1, theta, 1.0)]
+        self._linear += _moved(sums + caps, self.inequalities)
+        self._conic += _moved([*products, (head + 2, columns, 2 * factors)], 3 * self.cones)
+        self.width += 2 * count + 1
+        self.inequalities += count + 2
+        self.cones += count
+
+    def blocks(self) -> list[tuple]:
+        return self._linear + _moved(self._conic, self.inequalities)
+
+    def constants(self) -> Array:
+        return 1.0 * (np.arange(self.inequalities + 3 * self.cones) < self._ones)
 
 
 def _entries(matrix: sp.csc_array, columns: Array) -> tuple[Array, Array, Array]:

@@ -19,7 +19,8 @@ from robustopt.solving.solvers import Accuracy, Request, Solution, Solver, Statu
 _FIRST_SECONDS = 5.0  # Allowed for the first portfolio, however short the time limit is.
 _MANY_ASSETS = 100  # A relaxation that holds more is slow to solve.
 _DROPPED = 0.2  # The share of the surplus assets that is dropped at once.
-_CANDIDATES = 5  # The assets that are tried in the place of each one held.
+_FEW_CANDIDATES, _MANY_CANDIDATES = 5, 30  # The assets that are tried in the place of each one held.
+_WIDE_GAP = 0.15  # Beyond it, branching is slow to find better portfolios, and many candidates are tried.
 _MOST_WAITING = 20_000  # Nodes. With more, the search goes depth first, which needs no more memory.
 
 
@@ -140,7 +141,8 @@ class Search:
     def _neighbours(self) -> Iterator[Array]:
         """The best portfolio with an asset more, an asset less, or both: the most promising first."""
         held, best, outside = self.held, self.best, np.flatnonzero(~self.held)
-        later = []
+        is_wide = best.value - self.bound > _WIDE_GAP * abs(best.value + self._offset)
+        candidates, later = _MANY_CANDIDATES if is_wide else _FEW_CANDIDATES, []
         # What should replace an asset shows in the prices of the portfolio without it.
         for leaving in [[], *([asset] for asset in self._ranked(best, held)[::-1])]:
             rest = _with(held, leaving, False)
@@ -148,7 +150,7 @@ class Search:
                 point = self._relaxation.solve(rest, self._none, best, cutoff=-math.inf)
                 appeal = best.appeal if point.appeal is None else point.appeal
                 assert appeal is not None
-                entering = outside[np.argsort(-appeal[outside])[:_CANDIDATES]]
+                entering = outside[np.argsort(-appeal[outside])[:candidates]]
                 yield from [rest] if point.bound < self._cutoff else []
                 yield from (_with(rest, asset, True) for asset in entering[:1])
                 later += [(rank, rest, asset) for rank, asset in enumerate(entering[1:])]
