@@ -107,13 +107,15 @@ def _run_watched(highs: Any, request: Request) -> None:
         callback.subscribe(poll)
     highs.cbMipInterrupt.subscribe(note)
     try:
-        threading.Thread(target=run, daemon=True).start()
+        threading.Thread(target=run).start()
         while not done.wait(_GLANCE):
             if request.watch is not None:
                 request.watch(int(state[0]), *state[1:])
-    finally:
-        # Some of its steps never poll. An interrupted run then ends by itself, after the step.
+    except BaseException:
+        # Some of its steps read only the clock, and some not even that. The thread then ends after such a step.
         stop.set()
+        highs.setOptionValue("time_limit", 0.0)
         done.wait(_WAIT)
+        raise
     if errors:
         raise errors[0]
