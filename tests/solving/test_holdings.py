@@ -328,8 +328,16 @@ def test_other_uses_of_booleans_go_to_the_solvers(limits):
     assert result.exact and result.attempts[0].startswith("HIGHS")
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell's background jobs start with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("solver", [None, "HIGHS", "SCIP"])
-def test_progress_is_shown_and_ctrl_c_stops_a_search(solver, monkeypatch):
+def test_progress_is_shown_and_ctrl_c_stops_a_search(solver, ctrl_c, monkeypatch):
     if solver not in (None, *cp.installed_solvers()) or os.name == "nt":
         pytest.skip("needs the solver, and POSIX signals")
     case, shown = Case("tracking", "sample", assets=60, most=12), []
@@ -341,7 +349,7 @@ def test_progress_is_shown_and_ctrl_c_stops_a_search(solver, monkeypatch):
 
     monkeypatch.setattr(Progress, "show", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        case.solve(solver=solver, time_limit=600)
+        case.solve(solver=solver, time_limit=120)
     ((best, bound, thread),) = shown
     assert bound < best < 0.1 and thread is threading.main_thread() and case.w.value is None
 
