@@ -7,15 +7,19 @@ folder with DowJones.csv, FF49Industries.csv and FTSE100.csv for the rows on rea
 import sys
 import warnings
 
+import investors
+import moments
 import ratios
 import sizes
 import workloads
 
 AGREEMENT = 1e-5  # The baselines run at their default accuracy.
+RATIOS = (*investors.RATIOS, *ratios.GROUPS, *moments.GROUPS)
+SIZES = (*investors.SIZES, *sizes.GROUPS)
 
 
 def main(names):
-    known = [group.__name__ for group in (*ratios.GROUPS, *sizes.GROUPS)]
+    known = [group.__name__ for group in (*RATIOS, *SIZES)]
     if unknown := set(names) - set(known):
         return f"Unknown group {sorted(unknown)}; choose from {known}."
     if workloads.real("DowJones") is None:
@@ -23,12 +27,12 @@ def main(names):
     warnings.simplefilter("ignore")
     print("| Work | Baseline | Baseline, s | robustopt, s | Ratio | Target | Values differ by |\n" + "|---" * 7 + "|")
     different = []
-    for group in ratios.GROUPS:
+    for group in RATIOS:
         for row in group() if not names or group.__name__ in names else ():
             print(row, flush=True)
             different += [row.work] * (not row.difference <= AGREEMENT)
     print("\n| Work | Measured | Target |\n" + "|---" * 3 + "|")
-    for group in sizes.GROUPS:
+    for group in SIZES:
         for cells in group() if not names or group.__name__ in names else ():
             print(f"| {' | '.join(cells)} |", flush=True)
     return f"The optimal values differ in: {different}" if different else 0

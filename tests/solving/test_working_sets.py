@@ -74,9 +74,7 @@ def test_wrong_prices_cannot_prove_an_answer(monkeypatch):
     monkeypatch.setattr(selection, "FIRST_ASSETS", 5)
     monkeypatch.setattr(assets.Assets, "price", lambda *given: (np.abs(price(*given)[0]), price(*given)[1]))
     monkeypatch.setattr("robustopt.solving.plan.METHODS", (WorkingSets(),))
-    with pytest.raises(
-        ro.SolverError, match=r"working sets: optimal with .* assets free, gap .* \(failed the check"
-    ):
+    with pytest.raises(ro.SolverError, match=r"working sets: optimal with .* assets free, gap .* \(failed the check"):
         model()[0].solve()
 
 

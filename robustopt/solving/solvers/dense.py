@@ -16,6 +16,7 @@ from robustopt._checks import Array
 from robustopt._cones import ConeProgram, Cones
 from robustopt.solving.solvers.dense_system import DenseSystem, Unsuitable
 from robustopt.solving.solvers.interface import Request, Solution, Solver, Status
+from robustopt.solving.threads import one_thread
 
 _MOST_STEPS, _MOST_CONES = 60, 50
 _WANTED, _ENOUGH = 1e-10, 1e-8  # The error at which to stop, and the largest to return if the steps stall.
@@ -111,10 +112,9 @@ class Dense(Solver):
         except Unsuitable:
             return Solution(Status.FAILED)
         best, least = Solution(Status.FAILED), _ENOUGH
-        with np.errstate(all="ignore"):  # A step that leaves the cones gives NaN, which ends the loop.
+        with one_thread(), np.errstate(all="ignore"):  # A step that leaves the cones gives NaN, which ends the loop.
             for _ in range(_MOST_STEPS):
-                error = path.error()
-                if error < least:
+                if (error := path.error()) < least:
                     best, least = Solution(Status.OPTIMAL, path.x, path.z), error
                 elif best.x is not None or not np.isfinite(error):
                     break

@@ -27,6 +27,7 @@ from robustopt.solving.methods.working_sets.selection import WorkingAssets
 from robustopt.solving.progress import Progress
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Request, Solver, Status
+from robustopt.solving.threads import one_thread
 from robustopt.solving.tolerances import SLIGHT
 
 _MOST_ROUNDS = 60
@@ -59,7 +60,8 @@ class WorkingSets(Method):
         return [replace(first, sizes=sizes, accuracy=Accuracy.CAREFUL) for sizes in (Sizes.LAST_ANSWER, Sizes.NATURAL)]
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
-        return _Rounds(attempt, settings).run()
+        with one_thread():
+            return _Rounds(attempt, settings).run()
 
 
 def _is_tall(pool: Pools) -> bool:
@@ -174,8 +176,8 @@ class _Rounds:
         cheap = self.working.cheap(settings.tolerance)
         assert found.duals is not None
         duals = np.delete(found.duals, slice(self.form.conic.cones.linear, whole.cones.linear))  # Less the pools'.
-        bound = -math.inf if cheap else whole.objective(found.x) - found.slack(whole) + duals @ self.leeway
-        self._keep(x, bound, is_final=not (cheap or understated))
+        lowest = -math.inf if cheap else whole.objective(found.x) - found.slack(whole) + float(duals @ self.leeway)
+        self._keep(x, lowest, is_final=not (cheap or understated))
         if not (cheap or understated):
             self._conclude(duals)
             return True
