@@ -15,6 +15,8 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
+# For new processes, which should cache their bytecode as after an install.
+INSTALLED = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
 
 
 @dataclass
@@ -69,7 +71,6 @@ def peer(job, returns, *arguments):
 
 
 def in_new_process(code):
-    """The JSON that some Python code prints in a new interpreter, with cached bytecode as after an install."""
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, cwd=HERE, env=environment)
+    """The JSON that some Python code prints in a new interpreter."""
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, cwd=HERE, env=INSTALLED)
     return json.loads(done.stdout)

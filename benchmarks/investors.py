@@ -3,13 +3,14 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import workloads
-from harness import in_new_process, peer, row, timed
+from harness import INSTALLED, in_new_process, peer, row, timed
 from ratios import LEVEL, RADIUS, portfolio
 
 import robustopt as ro
@@ -224,9 +225,8 @@ def command():
         pd.DataFrame(prices, dates).add_prefix("S").to_csv(path, float_format="%.4f")
 
         def seconds(*arguments):
-            return timed(
-                lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), patience=10
-            )[0]
+            run = partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, env=INSTALLED)
+            return timed(run, patience=10)[0]
 
         reading = seconds("-c", f"import cvxpy, pandas; pandas.read_csv({str(path)!r})")
         whole = seconds("-m", "robustopt", "portfolio", path)

@@ -7,6 +7,7 @@ folder with DowJones.csv, FF49Industries.csv and FTSE100.csv for the rows on rea
 import sys
 import warnings
 
+import holdings
 import investors
 import moments
 import ratios
@@ -15,7 +16,7 @@ import workloads
 
 AGREEMENT = 1e-5  # The baselines run at their default accuracy.
 RATIOS = (*investors.RATIOS, *ratios.GROUPS, *moments.GROUPS)
-SIZES = (*investors.SIZES, *sizes.GROUPS)
+SIZES = (*investors.SIZES, *holdings.GROUPS, *sizes.GROUPS)
 
 
 def main(names):

@@ -20,6 +20,7 @@ from robustopt.errors import InfeasibleError, InfiniteRiskError, SolverError, Un
 from robustopt.evaluation.equalities import equal_to_worst_case
 from robustopt.measures import Measure
 from robustopt.problem import Problem
+from robustopt.solving.progress import PATIENCE
 from robustopt.terms import Term, aggregated, worst_case
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 ROWS = ("nominal", "WR", "MA2", "MA1")
 COLUMNS = ("value", "decision", "kind", "variables", "constraints", "time", "gap", "reason", "same_as", "why_same")
-_PATIENCE = 2.0  # Seconds before the first line of progress that nobody asked for.
 
 
 def compare(
@@ -101,7 +101,7 @@ def _announced(row: str, started: float, asked: bool | None) -> Iterator[None]:
         print(f"{time.perf_counter() - started:6.1f} s  working on {row}", file=sys.stderr, flush=True)
 
     # A solver may not report for a long time, so the line cannot wait for it.
-    timer = threading.Timer(started + _PATIENCE - time.perf_counter(), announce)
+    timer = threading.Timer(started + PATIENCE - time.perf_counter(), announce)
     watched = asked is None and sys.stderr is not None and sys.stderr.isatty()
     if asked or (watched and timer.interval <= 0):
         announce()

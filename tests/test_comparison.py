@@ -132,7 +132,7 @@ class Terminal(io.StringIO):
     ],
 )
 def test_progress_names_the_rows_that_are_worked_on(monkeypatch, stream, patience, options, lines):
-    monkeypatch.setattr(comparison, "_PATIENCE", patience)
+    monkeypatch.setattr(comparison, "PATIENCE", patience)
     with contextlib.redirect_stderr(stream()) as shown:
         ro.compare(ES, Y, ro.MeanCovariance(0, 1), **options)
     assert shown.getvalue().count("working on") == lines
@@ -140,7 +140,7 @@ def test_progress_names_the_rows_that_are_worked_on(monkeypatch, stream, patienc
 
 def test_progress_does_not_wait_for_a_slow_row(monkeypatch):
     terminal, solve = Terminal(), ro.Problem.solve
-    monkeypatch.setattr(comparison, "_PATIENCE", 0.05)
+    monkeypatch.setattr(comparison, "PATIENCE", 0.05)
     monkeypatch.setattr(ro.Problem, "solve", lambda problem: terminal.flushed.wait(60) and solve(problem))
     with contextlib.redirect_stderr(terminal):
         ro.compare(ES, -w @ X, ROWS, [cp.sum(w) == 1])

@@ -24,7 +24,8 @@ class Refits:
         self._radius = cp.Parameter(name="radius", nonneg=True)
 
     def decide(self, strategy: Strategy, table: pd.DataFrame, radius: float | None) -> Array:
-        self._radius.value = radius
+        if radius != self._radius.value:
+            self._radius.value = radius
         if self._problem is not None and self._parameters is not None and self._problem._model.can_resample:
             for name, value in strategy._figures(table).items():
                 self._parameters[name].value = value

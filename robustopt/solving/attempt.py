@@ -91,6 +91,7 @@ class Outcome:
         slack: How far below the objective at x the optimum may lie; infinite if no bound was proved.
         scaling: The scaling under which x was found.
         natural: The sizes of the variables before anything was known of the answer.
+        solver: The one that found x, if it was not the attempt's.
         larger: Sizes at which no coefficient is lost, if some were under `scaling`.
         second_opinions: The attempts that must be made before this outcome can be trusted.
     """
@@ -105,6 +106,7 @@ class Outcome:
     duals: Array | None = None
     slack: float = 0.0
     iterations: int = 0
+    solver: Solver | None = None
     larger: Array | None = None
     second_opinions: list[Attempt] = field(default_factory=list)
 

@@ -45,7 +45,8 @@ class History:
 
     def add(self, outcome: Outcome, verdict: Verdict | None) -> None:
         self.outcomes.append(outcome)
-        line = f"{outcome.attempt}: {outcome.reason or outcome.status.value}"
+        name = replace(outcome.attempt, solver=outcome.solver or outcome.attempt.solver)
+        line = f"{name}: {outcome.reason or outcome.status.value}"
         if verdict is not None:
             # A decision that a feasible one beats is not optimal, whatever bound its solver gave.
             verdicts, sign = [*self.verdicts, verdict], self.model.sign
@@ -161,7 +162,7 @@ class History:
         return Result(
             value=verdict.value,
             status="optimal" if verdict.passes else "time_limit" if timed_out else "feasible",
-            solver=attempt.solver.name,
+            solver=(outcome.solver or attempt.solver).name,
             exact=verdict.gap <= TOLERANCE,
             gap=verdict.gap,
             bound=sign * min(sign * verdict.bound, sign * verdict.value),

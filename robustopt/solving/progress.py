@@ -12,7 +12,7 @@ import cvxpy as cp
 from robustopt.solving.attempt import Form
 from robustopt.solving.settings import Settings
 
-_PATIENCE, _INTERVAL = 2.0, 1.0  # Seconds before the first line that nobody asked for, and between lines.
+PATIENCE, _INTERVAL = 2.0, 1.0  # Seconds before the first line that nobody asked for, and between lines.
 
 
 class Progress:
@@ -20,15 +20,16 @@ class Progress:
         self._started, self._shown = settings.started, -math.inf
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         asked = settings.verbose if settings.progress is None else settings.progress
-        self._delay = 0.0 if asked else _PATIENCE if watched and settings.progress is None else math.inf
+        self._delay = 0.0 if asked else PATIENCE if watched and settings.progress is None else math.inf
 
     def show(self, iteration: int, best: float, bound: float) -> None:
         seconds = time.perf_counter() - self._started
         if seconds >= max(self._delay, self._shown + _INTERVAL):
             self._shown = seconds
-            print(f"{seconds:6.1f} s  iteration {iteration:4d}  best {best:.8g}  bound {bound:.8g}", file=sys.stderr)
+            known = [f"{name} {one:.8g}" for name, one in (("best", best), ("bound", bound)) if math.isfinite(one)]
+            print(f"{seconds:6.1f} s", f"iteration {iteration:4d}", *known, sep="  ", file=sys.stderr)
 
-    def of_search(self, form: Form, unit: float) -> Callable[[int, float, float], None]:
+    def in_units_of(self, form: Form, unit: float) -> Callable[[int, float, float], None]:
         """`show` for the values of a scaled form, whose objective is in multiples of `unit`."""
         sign, offset = -1 if isinstance(form.program.objective, cp.Maximize) else 1, form.standard.offset
         return lambda nodes, best, bound: self.show(nodes, *(sign * (unit * one + offset) for one in (best, bound)))

@@ -13,7 +13,7 @@ class Result:
         value: The objective at the returned decision, with every risk evaluated independently of the solver.
         status: "optimal" if `gap` is within the tolerance. Otherwise "time_limit" for the best decision found in the
             time allowed, or "feasible" if the named solver proved no bound, or stopped at the gap that you set it.
-        solver: The solver whose answer passed.
+        solver: The solver whose answer passed. "DENSE" is robustopt's own, for programs with large dense matrices.
         exact: Whether `gap` is at most 1e-6.
         gap: The largest relative disagreement found: between the program and the evaluated risks, in any
             constraint, or between `value` and `bound`.

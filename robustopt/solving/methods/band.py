@@ -10,7 +10,7 @@ from robustopt.compiler import Case, Program
 from robustopt.evaluation.oracles import can_pool
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.solving.methods.bundle import Bundle, Search
-from robustopt.solving.methods.pools import Pools
+from robustopt.solving.methods.pools import has_pools
 from robustopt.solving.solvers import Status
 
 _MOST_STEPS, _MOST_ROUNDS = 15, 30
@@ -25,7 +25,7 @@ class Band(Bundle):
         return sum(len(sample.rows) for sample in samples_of(case.ambiguity)) > max(700, 5 * inputs)
 
     def applies(self, program: Program) -> bool:
-        return any(Pools.of(part.oracle) for part in program.deferred)
+        return any(has_pools(part.oracle) for part in program.deferred)
 
     def close_in(self, search: Search) -> None:
         while search.is_open and search.iterations < _MOST_STEPS and not _is_near(search):
@@ -48,14 +48,14 @@ def _solve_on_bands(search: Search) -> None:
         if crowded:
             for pool, inputs in pooled:
                 scenarios = min(8 * len(inputs), 400 + 2 * len(inputs)) + 20 + 0.5 * pool.count**0.5
-                pool.evaluate(search.centre.x[inputs])
+                pool.place(search.centre.x[inputs])
                 pool.start(int(width * scenarios))
             width *= 1.5
         if (answer := search.raise_bound(pooled=True)).status is not Status.OPTIMAL:
             return
         search.move_if_better(answer)
         for pool, inputs in pooled:
-            pool.evaluate(answer.x[inputs])
+            pool.place(answer.x[inputs])
         if not search.is_open or not any(misplaced := [pool.refine() for pool, _ in pooled]):
             return
         # If far more scenarios were misplaced than a band holds, a wider band at the centre is the smaller program.

@@ -23,7 +23,7 @@ from robustopt.losses.algebra import value_at
 from robustopt.solving import residuals
 from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
 from robustopt.solving.methods.master import Answer, Master
-from robustopt.solving.methods.pools import Pools
+from robustopt.solving.methods.pools import has_pools
 from robustopt.solving.progress import Progress
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Status
@@ -55,7 +55,7 @@ class Bundle(Method):
 
     def applies(self, program: Program) -> bool:
         # The band method takes the same steps, so after it this would only fail again.
-        return bool(program.deferred) and not any(Pools.of(part.oracle) for part in program.deferred)
+        return bool(program.deferred) and not any(has_pools(part.oracle) for part in program.deferred)
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
         search = Search(attempt, settings)

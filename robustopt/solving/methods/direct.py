@@ -62,14 +62,18 @@ class Direct(Method):
             assert last is not None and last.x is not None
             scaling = Scaling.of(conic, natural).balanced(conic, last.x)
 
-        scaled, deadline = scaling.apply(conic), settings.deadline
+        scaled = scaling.apply(conic)
+        opening = last.x if last is not None and last.attempt.method.is_opening else None
         request = Request(
-            attempt.accuracy, settings.tolerance, deadline, settings.verbose, settings.options, attempt.form.workspace
+            attempt.accuracy,
+            settings.tolerance,
+            settings.deadline,
+            settings.verbose,
+            settings.options,
+            attempt.form.workspace,
+            start=None if opening is None else opening / scaling.columns,
+            watch=Progress(settings).in_units_of(attempt.form, scaling.unit),
         )
-        if len(whole.integers):
-            start = None if last is None or not last.attempt.method.is_opening else last.x
-            watch = Progress(settings).of_search(attempt.form, scaling.unit)
-            request = replace(request, start=None if start is None else start / scaling.columns, watch=watch)
         solution = attempt.solver.solve(scaled, request)
 
         outcome = Outcome(attempt, solution.status, scaling, natural, solution.reason, solution.error)

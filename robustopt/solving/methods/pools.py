@@ -6,6 +6,8 @@ Of the rest, those below the quantile are dropped, and those above are averaged 
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,6 +17,12 @@ from robustopt.evaluation.oracles import Oracle, ScenarioOracle, can_pool
 
 ABOVE, KEPT, BELOW = 1, 0, -1
 _NEAR = 1e-2  # Further below a quantile than this share of the loss's deviation, a scenario has no weight at all.
+
+
+def has_pools(oracle: Oracle) -> TypeGuard[ScenarioOracle]:
+    if not isinstance(oracle, ScenarioOracle):
+        return False
+    return can_pool(oracle.structure, oracle.ambiguity, oracle.branch, oracle.approach)
 
 
 class Pools:
@@ -31,23 +39,29 @@ class Pools:
 
     @classmethod
     def of(cls, oracle: Oracle) -> Pools | None:
-        if isinstance(oracle, ScenarioOracle) and can_pool(
-            oracle.structure, oracle.ambiguity, oracle.branch, oracle.approach
-        ):
-            return cls(oracle)
-        return None
+        return cls(oracle) if has_pools(oracle) else None
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
         """Place the scenarios at a point. Returns the risk there, and the weight of each scenario in it."""
         losses, reply = self.oracle.reply(point)
         assert reply.probabilities is not None
-        if reply.probabilities.strides == (0,):
+        self._find_gaps(losses, reply.probabilities)
+        return reply.value, reply.weights
+
+    def place(self, point: Array) -> None:
+        """The same without the risk, which is quicker where there is one sample, and so no adversary."""
+        if len(samples := self.oracle.samples) > 1:
+            self.evaluate(point)
+        else:
+            self._find_gaps(self.oracle.losses(samples[0].rows, point)[0], samples[0].weights)
+
+    def _find_gaps(self, losses: Array, probabilities: Array) -> None:
+        if probabilities.strides == (0,):  # They are equal.
             places = np.minimum(((1 - self.tails) * self.count).astype(int), self.count - 1)
             quantiles = np.partition(losses, places)[places]
         else:
-            quantiles = Discrete(losses, reply.probabilities).quantile(self.tails, 1 - self.tails)
+            quantiles = Discrete(losses, probabilities).quantile(self.tails, 1 - self.tails)
         self.gaps = losses - quantiles[:, None]
-        return reply.value, reply.weights
 
     def _band(self, width: int) -> Array:
         band, self.width = np.zeros(self.gaps.shape, dtype=bool), min(width, self.count)

@@ -57,6 +57,6 @@ def for_kind(kind: str) -> list[Solver]:
         return found
     remedy = _checks.installation("scip") if "SCIP" in _ORDER[kind] else "name a solver that takes it"
     raise UnsupportedError(
-        f"This program is a {kind}, and HiGHS takes integers in linear programs only: {remedy}. "
-        "A sample, FiniteSet, Polytope, Box, or a Wasserstein ball with norm=1 keeps it linear."
+        f"This program is a {kind}, and HiGHS takes integers in linear programs only. A sample, FiniteSet, "
+        f"Polytope, Box, or a Wasserstein ball with norm=1 keeps it linear. Otherwise: {remedy}"
     )

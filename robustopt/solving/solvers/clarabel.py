@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._cones import ConeProgram, Cones
+from robustopt.solving.solvers.background import in_background
 from robustopt.solving.solvers.interface import Accuracy, Request, Solution, Solver, Status
 from robustopt.solving.tolerances import TOLERANCE
 
@@ -66,7 +68,12 @@ class Clarabel(Solver):
         for name, value in ({"verbose": request.verbose} | self._merged_options(program, request)).items():
             setattr(settings, name, value)
         solver = _set_up(program, settings, request.workspace if _is_kept(program, request) else None)
-        found = solver.solve()
+        try:
+            found = solver.solve() if _is_small(program) else _solve_watched(solver, request)
+        except BaseException as error:
+            if type(error).__name__ == "PanicException":  # Rust's, which no `except Exception` would catch.
+                raise RuntimeError(str(error)) from error
+            raise
         status = _STATUS.get(str(found.status).removeprefix("Almost"), Status.FAILED)
         if status is Status.OPTIMAL:
             return Solution(status, np.array(found.x), np.array(found.z))
@@ -74,6 +81,17 @@ class Clarabel(Solver):
             return Solution(status, duals=np.array(found.z))
         reason = "reached its iteration limit" if str(found.status) == "MaxIterations" else ""
         return Solution(status, ray=np.array(found.x) if status is Status.UNBOUNDED else None, reason=reason)
+
+
+def _solve_watched(solver: Any, request: Request) -> Any:
+    stopped, iterations = threading.Event(), [0]
+
+    def should_stop(info: Any) -> bool:
+        iterations[0] = info.iterations
+        return stopped.is_set()
+
+    solver.set_termination_callback(should_stop)
+    return in_background(solver.solve, lambda: request.show(iterations[0]), stopped.set)
 
 
 def _set_up(program: ConeProgram, settings: Any, workspace: dict[str, Any] | None) -> Any:

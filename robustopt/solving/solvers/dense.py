@@ -113,7 +113,8 @@ class Dense(Solver):
             return Solution(Status.FAILED)
         best, least = Solution(Status.FAILED), _ENOUGH
         with one_thread(), np.errstate(all="ignore"):  # A step that leaves the cones gives NaN, which ends the loop.
-            for _ in range(_MOST_STEPS):
+            for step in range(_MOST_STEPS):
+                request.show(step)
                 if (error := path.error()) < least:
                     best, least = Solution(Status.OPTIMAL, path.x, path.z), error
                 elif best.x is not None or not np.isfinite(error):

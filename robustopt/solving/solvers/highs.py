@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._cones import ConeProgram
+from robustopt.solving.solvers.background import in_background
 from robustopt.solving.solvers.interface import Request, Solution, Solver, Status
 
 _STATUS = {
@@ -23,7 +24,6 @@ _STATUS = {
     "kUnboundedOrInfeasible": Status.INFEASIBLE_OR_UNBOUNDED,
 }
 _FEASIBLE = 2  # HiGHS's status of a primal solution.
-_GLANCE, _WAIT = 0.1, 0.5  # Seconds between looks at a run, and for an interrupted one to end.
 
 
 class Highs(Solver):
@@ -83,39 +83,24 @@ def _model(program: ConeProgram) -> Any:
 
 
 def _run_watched(highs: Any, request: Request) -> None:
-    """Run in a thread of its own, so that this one is free to take Ctrl-C and to show progress."""
-    stop, done, errors = threading.Event(), threading.Event(), []
-    state = [0, math.inf, -math.inf]
+    stopped, state = threading.Event(), [0, math.inf, -math.inf]
 
     def poll(event: Any) -> None:
-        if stop.is_set():
+        if stopped.is_set():
             event.interrupt()
 
     def note(event: Any) -> None:
         state[:] = event.data_out.mip_node_count, event.data_out.mip_primal_bound, event.data_out.mip_dual_bound
 
     def run() -> None:
-        try:
-            highs.run()
-            highs.resetGlobalScheduler(False)  # Its workers belong to this thread.
-        except Exception as error:
-            errors.append(error)
-        finally:
-            done.set()
+        highs.run()
+        highs.resetGlobalScheduler(False)  # Its workers belong to this thread.
+
+    def stop() -> None:
+        stopped.set()
+        highs.setOptionValue("time_limit", 0.0)  # Some of its steps read only the clock.
 
     for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
         callback.subscribe(poll)
     highs.cbMipInterrupt.subscribe(note)
-    try:
-        threading.Thread(target=run).start()
-        while not done.wait(_GLANCE):
-            if request.watch is not None:
-                request.watch(int(state[0]), *state[1:])
-    except BaseException:
-        # Some of its steps read only the clock, and some not even that. The thread then ends after such a step.
-        stop.set()
-        highs.setOptionValue("time_limit", 0.0)
-        done.wait(_WAIT)
-        raise
-    if errors:
-        raise errors[0]
+    in_background(run, lambda: request.show(int(state[0]), *state[1:]), stop)

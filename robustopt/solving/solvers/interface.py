@@ -51,7 +51,11 @@ class Request:
     options: dict[str, Any] = field(default_factory=dict)
     workspace: dict[str, Any] | None = None  # Lasts until the next solve of the same model.
     start: Array | None = None  # A feasible point, for a search over integers.
-    watch: Callable[[int, float, float], None] | None = None  # Is told a search's nodes, best value and bound.
+    watch: Callable[[int, float, float], None] | None = None  # Is told the iteration, the best value and the bound.
+
+    def show(self, iteration: int, best: float = math.inf, bound: float = -math.inf) -> None:
+        if self.watch is not None:
+            self.watch(iteration, best, bound)
 
     @property
     def gap(self) -> float:

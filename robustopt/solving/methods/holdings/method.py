@@ -42,8 +42,8 @@ class Holdings(Method):
         program = scaling.apply(form.conic)
         limit = Limit.of(program)
         assert limit is not None
-        request = Request(Accuracy.QUICK, settings.tolerance, settings.started + settings.time_limit)
-        request = replace(request, watch=Progress(settings).of_search(form, scaling.unit))
+        request = Request(Accuracy.QUICK, settings.tolerance, settings.deadline)
+        request = replace(request, watch=Progress(settings).in_units_of(form, scaling.unit))
         search = Search(program, limit, scaling.columns, attempt.solver, request, form.standard.offset / scaling.unit)
 
         outcome = Outcome(attempt, Status.FAILED, scaling, natural)

@@ -12,15 +12,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
 from robustopt.compiler import Case, Program
-from robustopt.evaluation.oracles import can_pool
+from robustopt.evaluation.oracles import ScenarioOracle, can_pool
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.solving.attempt import Attempt, Form, Method, Outcome, Sizes
-from robustopt.solving.methods.pools import Pools
+from robustopt.solving.methods.pools import Pools, has_pools
 from robustopt.solving.methods.working_sets.form import WideForm
 from robustopt.solving.methods.working_sets.products import large_products
 from robustopt.solving.methods.working_sets.selection import WorkingAssets
@@ -47,8 +46,7 @@ class WorkingSets(Method):
             return False
         if not program.deferred:
             return bool(large_products(program.problem))
-        pools = [Pools.of(part.oracle) for part in program.deferred]
-        return all(pool is not None and not _is_tall(pool) for pool in pools)
+        return all(has_pools(part.oracle) and not _is_tall(part.oracle) for part in program.deferred)
 
     def form(self, program: Program, solver: Solver, workspace: dict[str, Any]) -> Form:
         kept = workspace.get("wide form")
@@ -64,9 +62,10 @@ class WorkingSets(Method):
             return _Rounds(attempt, settings).run()
 
 
-def _is_tall(pool: Pools) -> bool:
+def _is_tall(oracle: ScenarioOracle) -> bool:
     """Whether a poor start misplaces so many scenarios that the band method, with its better start, is faster."""
-    return pool.count * np.minimum(pool.tails, 1 - pool.tails).sum() > 200 + 10 * pool.oracle.inputs.size
+    share = sum(min(tail, 1 - tail) for tail in oracle.branch.curve.hinges)
+    return share * sum(len(sample.rows) for sample in oracle.samples) > 200 + 10 * oracle.inputs.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class _Rounds:
         self.pools = [pool for part in self.form.program.deferred if (pool := Pools.of(part.oracle))]
         self.outcome = Outcome(attempt, Status.FAILED, self.form.scaling, self.form.natural)
         self.accuracy, self.leeway = attempt.accuracy, attempt.leeway(settings.tolerance) / self.form.scaling.rows
-        self.progress, self.best = Progress(settings), math.inf
+        self.show, self.best = Progress(settings).in_units_of(self.form, self.form.scaling.unit), math.inf
 
     def run(self) -> Outcome:
         memory, outcome = self.workspace.get("working sets"), self.outcome
@@ -111,6 +110,10 @@ class _Rounds:
         elif outcome.status is not Status.TIME_LIMIT:
             outcome.x = None
         return outcome
+
+    def _place(self, x: Array) -> None:
+        for pool, inputs in zip(self.pools, self.form.inputs, strict=True):
+            pool.place(x[inputs] * self.sizes[inputs])
 
     def _evaluate(self, x: Array) -> list[tuple[float, Array]]:
         """Place the scenarios at x. Returns each pool's risk, and its weights on the scenarios."""
@@ -143,7 +146,7 @@ class _Rounds:
         """If the scenarios in each tail are the same, so is the convex risk near the last decision."""
         if memory.outcome.attempt.form is not self.form or memory.outcome.x is None:
             return False
-        self._evaluate(memory.outcome.x / self.sizes)
+        self._place(memory.outcome.x / self.sizes)
         tails = zip(memory.tails, self.pools, strict=True)
         return all(old is not None and np.array_equal(old, pool.tail()) for old, pool in tails)  # type: ignore[arg-type]
 
@@ -151,17 +154,18 @@ class _Rounds:
         working, assets = self.working, self.working.assets
         working.free = assets.movable | memory.free
         working.hold(np.clip(memory.values / self.sizes[assets.columns], *assets.corners[:2]))
-        self._evaluate(assets.point(working.values))
-        self._start_bands(working.basic.sum())
+        self._place(assets.point(working.values))
+        self._start_bands(working.basic.sum() // 2)  # The start is near, so a narrow band will do.
 
     def _round(self) -> bool:
         """Solve on the working sets, and widen them. Returns whether that was the last round."""
         settings, outcome, whole = self.settings, self.outcome, self.form.with_pools(self.pools, self.leeway)
         deadline = settings.deadline if outcome.has_decision else settings.late_deadline
-        found = self.working.solve(whole, Request(self.accuracy, settings.tolerance, deadline, settings.verbose))
+        request = Request(self.accuracy, settings.tolerance, deadline, settings.verbose, watch=self._watch)
+        found = self.working.solve(whole, request)
         if found.ray is not None:
             # If the ray misplaces no scenario, the other methods judge whether it is real.
-            self._evaluate(found.ray)
+            self._place(found.ray)
             return not sum(pool.refine() for pool in self.pools)
         if found.x is None:
             doubted = found.status is Status.INFEASIBLE and self.form.loses_terms(None)
@@ -186,14 +190,16 @@ class _Rounds:
             pool.widen(max(_band(self.working.basic.sum()), 4 * count))
         return False
 
+    def _watch(self, step: int, best: float, bound: float) -> None:
+        """A solver's own figures are for one round only, so the last round's are shown."""
+        self.show(self.outcome.iterations, self.best, -math.inf)
+
     def _keep(self, x: Array, bound: float, is_final: bool) -> None:
         """Keep the decision if it is the best so far, and show the progress."""
         form, outcome, value = self.form, self.outcome, self.form.scaled.objective(x)
         if is_final or value < self.best:
             self.best, outcome.x, outcome.slack = value, self.sizes * x, form.scaling.unit * max(value - bound, 0.0)
-        sign = -1 if isinstance(form.program.objective, cp.Maximize) else 1
-        shown = (sign * (form.scaling.unit * one + form.standard.offset) for one in (self.best, bound))
-        self.progress.show(outcome.iterations, *shown)
+        self.show(outcome.iterations, self.best, bound)
 
     def _conclude(self, duals: Array) -> None:
         form, outcome, free = self.form, self.outcome, self.working.free
@@ -202,6 +208,7 @@ class _Rounds:
             return
         outcome.status, outcome.duals = Status.OPTIMAL, form.scaling.duals(form.conic, duals)
         outcome.reason = f"optimal with {free.sum()} of {len(free)} assets free"
+        outcome.solver = self.working.last_solver
 
 
 def _band(basic: int) -> int:

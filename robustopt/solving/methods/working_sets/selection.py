@@ -32,7 +32,7 @@ class WorkingAssets:
 
     def __init__(self, assets: Assets, solver: Solver | None):
         """`solver` is the one that the user named, if any."""
-        self.assets, self.solver = assets, solver
+        self.assets, self.solver, self.last_solver = assets, solver, solver or solvers.DEFAULT
         self.free = assets.movable.copy()
         self.rates = np.zeros(len(self.free))
         self.hold(np.clip(0.0, *assets.corners[:2]))
@@ -107,7 +107,7 @@ class WorkingAssets:
             tries.insert(0, (solvers.DENSE, request.accuracy))
         rough = []
         for solver, accuracy in tries:
-            found = solver.solve(program, replace(request, accuracy=accuracy))
+            found, self.last_solver = solver.solve(program, replace(request, accuracy=accuracy)), solver
             if found.x is not None:
                 size = max(abs(program.objective(found.x)), CANCELLATION)
                 if found.slack(program) <= MARGIN * request.tolerance * size:
