@@ -180,8 +180,8 @@ class GeneralOracle(Oracle):
         try:
             with np.errstate(all="ignore"):
                 slopes = {variable.id: slope for variable, slope in expression.grad.items()}
-        except NotImplementedError:
-            raise NoSubgradient from None
+        except Exception as error:  # Some of cvxpy's functions have no gradient, and some a faulty one.
+            raise NoSubgradient from error
         if any(slope is None for slope in slopes.values()):
             raise NoSubgradient
         parts = [dense(slopes.get(v.id, np.zeros((v.size, expression.size)))) for v in self.loss.variables]

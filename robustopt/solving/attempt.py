@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -61,7 +62,7 @@ class Attempt:
     accuracy: Accuracy = Accuracy.QUICK
     enlarges: Outcome | None = None
 
-    def follows(self, earlier: Sequence[Outcome]) -> bool:
+    def is_in_place(self, earlier: Sequence[Outcome]) -> bool:
         """Whether a retry is in place: one from the last answer if there is an answer, and one afresh if not."""
         needs_an_answer = self.sizes in (Sizes.LAST_ANSWER, Sizes.LAST_ERROR)
         return self.sizes is Sizes.NONE or needs_an_answer == any(outcome.has_decision for outcome in earlier)
@@ -104,7 +105,7 @@ class Outcome:
     error: Exception | None = None
     x: Array | None = None
     duals: Array | None = None
-    slack: float = 0.0
+    slack: float = math.inf
     iterations: int = 0
     solver: Solver | None = None
     larger: Array | None = None
@@ -123,8 +124,12 @@ class Outcome:
 class Method:
     """A way to solve a program. To add one, subclass this in `methods/` and list it in `methods.METHODS`.
 
-    An opening, listed in `methods.OPENINGS`, runs before the integer solvers. Unless it proves its decision optimal,
-    they go on from that decision.
+    Attributes:
+        name: For `Result.attempts`.
+        is_iterative: Whether it solves small programs with the default solver, and is left out under
+            `method="direct"` or if the user names another solver. If not, it runs once for each solver of the program.
+        is_opening: Whether it is listed in `methods.OPENINGS`, and runs before the integer solvers. Unless it proves
+            its decision optimal, they go on from that decision.
     """
 
     name: str
@@ -137,6 +142,7 @@ class Method:
         return False
 
     def applies(self, program: Program) -> bool:
+        """A program may lack the risks in `program.deferred`. A method that ignores them must not take it."""
         raise NotImplementedError
 
     def opens(self, form: Form) -> bool:

@@ -97,14 +97,13 @@ def check(outcome: Outcome, tolerance: float) -> Verdict:
     risks = {part.risk.id: one.value for part, one in zip(program.parts, assessments, strict=True)}
     value = float(value_at(objective, risks).item())
 
-    # Errors are judged against sizes: a risk's own, or that of its loss's variation if the risk is near 0.
-    sizes, borrowed = _harmless(zeros, program, risks), False
+    # A risk's errors are judged against its own size, or that of its loss's variation if the risk is near 0.
+    sizes, has_zero_risk = _noise_only(zeros, program, risks), False
     for part, one in zip(program.parts, assessments, strict=True):
         scale = _variation(part.risk, one, sizes) if zeros or one.size < MARGIN * SLIGHT * unit else one.scale
-        sizes[part.risk.id], borrowed = max(abs(one.value), scale), borrowed or scale != one.scale
-    size = max(abs(value), CANCELLATION * float(magnitude(objective, sizes, risks).item()))
-    if outcome.reach > 1 / FAINT:
-        size = abs(value)  # Huge positions that cancel earn no allowance for their size.
+        sizes[part.risk.id], has_zero_risk = max(abs(one.value), scale), has_zero_risk or scale != one.scale
+    # Huge positions that cancel earn no allowance for their size.
+    size = abs(value) if outcome.reach > 1 / FAINT else _size(objective, value, sizes, risks) or unit
 
     violation, violated = _worst_violation(program, sizes, risks, tolerance)
     # A search that was stopped may hold a decision whose added variables are not at their best.
@@ -125,10 +124,21 @@ def check(outcome: Outcome, tolerance: float) -> Verdict:
         violation=violation,
         violated=violated,
         understates=sign * (value - promised) > outcome.slack or violation > tolerance,
-        is_doubtful=not objective.is_constant() and (hidden or borrowed or len(zeros) == len(program.variables) > 0),
+        is_doubtful=not objective.is_constant()
+        and (hidden or has_zero_risk or len(zeros) == len(program.variables) > 0),
         assessments=assessments,
         state=[(variable, variable.value) for variable in (*program.variables, *duals)],
     )
+
+
+def _size(objective: cp.Expression, value: float, sizes: Mapping[int, float], risks: Mapping[int, float]) -> float:
+    """The objective's value, or more where its terms cancel. Terms that are 0 count only if there are no others."""
+    allowance = CANCELLATION * float(magnitude(objective, sizes, risks).item())
+    if allowance <= abs(value):
+        return abs(value)
+    without_zeros = {key: size if key in risks else 0.0 for key, size in sizes.items()}
+    there = float(residuals.present(objective, without_zeros, risks).item())
+    return max(abs(value), min(allowance, there or math.inf))
 
 
 def _relative(error: float, size: float) -> float:
@@ -157,8 +167,8 @@ def _adopt(outcome: Outcome) -> tuple[float, dict[int, float]]:
     return promised, {key: size for key, size in natural.items() if found[key] <= MARGIN * NOISE * size}
 
 
-def _harmless(zeros: Mapping[int, float], program: Program, risks: Mapping[int, float]) -> dict[int, float]:
-    """A variable that is tiny beside one constraint is still no noise if it matters beside another's constant."""
+def _noise_only(zeros: Mapping[int, float], program: Program, risks: Mapping[int, float]) -> dict[int, float]:
+    """The zeros that are noise. A variable that is tiny beside one constant is none if it matters beside another."""
     if not zeros:
         return {}
     sizes = variable_sizes(program.variables)

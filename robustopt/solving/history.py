@@ -125,7 +125,7 @@ class History:
             answer = self._best([one for one in self.verdicts if one.is_too_coarse and one.is_feasible])
         if answer is not None and not all(map(self.has_tried, answer.outcome.second_opinions)):
             answer = replace(answer, bound=-self.model.sign * math.inf)  # Time ran out before it was confirmed.
-        if self.openings and not (answer is not None and answer.passes):
+        if (self.openings or answer is not None) and not (answer is not None and answer.passes):
             answer = self._combined(self.openings if answer is None else [*self.openings, answer])
         if answer is not None:
             return self._accept(answer, out_of_time)
@@ -136,12 +136,13 @@ class History:
         raise SolverError("\n".join(lines).rstrip()) from cause
 
     def _combined(self, verdicts: list[Verdict]) -> Verdict:
-        """The best decision, with the best of the bounds that it does not refute."""
-        sign = self.model.sign
-        best = min(verdicts, key=lambda verdict: sign * verdict.value)
+        """The best feasible decision of all, with the best of these verdicts' bounds that it does not refute."""
+        sign, others = self.model.sign, [one for one in self.verdicts if one.violation <= MARGIN * one.tolerance]
+        best = min([*verdicts, *others], key=lambda verdict: sign * verdict.value)
         most = sign * best.value + best.tolerance * best.size
         bounds = [sign * one.bound for one in verdicts if sign * one.bound <= most]
-        return replace(best, bound=sign * max(bounds, default=-math.inf))
+        disagreement = best.disagreement if best in verdicts else 0.0  # Another's program proves nothing here.
+        return replace(best, bound=sign * max(bounds, default=-math.inf), disagreement=disagreement)
 
     def _advice(self) -> str:
         if self.settings.seconds_left <= 0:

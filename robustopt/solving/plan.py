@@ -98,7 +98,8 @@ def _refinements(program: Program, defers: Deferral, history: History) -> Iterat
     """The program, and while a discretized measure is too coarse for the decision, the same with more knots."""
     knots: dict[int, Array] = {}
     gap, halvings = math.inf, 0
-    for history.refinements in range(_MOST_REFINEMENTS):
+    for count in range(_MOST_REFINEMENTS):
+        history.refinements = count
         yield program
         if (verdict := history.too_coarse) is None:
             return
@@ -137,10 +138,13 @@ def _attempts(program: Program, history: History) -> Iterator[Attempt]:
 
 
 def _methods_and_solvers(program: Program, settings: Settings) -> Iterator[tuple[Method, Solver]]:
-    for method in METHODS:
-        if (settings.may_iterate or not method.is_iterative) and method.applies(program):
-            for solver in [solvers.DEFAULT] if method.is_iterative else settings.solvers_for(program):
-                yield method, solver
+    methods = [one for one in METHODS if (settings.may_iterate or not one.is_iterative) and one.applies(program)]
+    iterative = [method for method in methods if method.is_iterative]
+    # What defeats one iterative method is apt to defeat the next, and slowly. The whole program is the better fallback.
+    for method in iterative if settings.method == "iterative" else iterative[:1]:
+        yield method, solvers.DEFAULT
+    for method in (method for method in methods if not method.is_iterative):
+        yield from ((method, solver) for solver in settings.solvers_for(program))
 
 
 def _solver_attempts(program: Program, opened: Form | None, history: History) -> Iterator[Attempt]:
@@ -154,9 +158,10 @@ def _solver_attempts(program: Program, opened: Form | None, history: History) ->
             outcomes = history.outcomes_on(first.form)
             if any(outcome.error for outcome in outcomes):
                 break
-            if history.has_tried(attempt) or not (attempt is first or attempt.follows(outcomes)):
+            if history.has_tried(attempt) or not (attempt is first or attempt.is_in_place(outcomes)):
                 continue
             yield attempt
-            yield from iter(history.second_opinion, None)
+            while (second_opinion := history.second_opinion()) is not None:
+                yield second_opinion
             if history.too_coarse:
                 return

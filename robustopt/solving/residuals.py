@@ -12,9 +12,10 @@ import numpy as np
 from robustopt._checks import Array
 from robustopt._cvxpy import AffAtom, Equality, Inequality, index, special_index
 from robustopt._subproblems import solve_roughly
+from robustopt.compiler import risks_in
 from robustopt.losses.algebra import dense, value_at
 from robustopt.losses.atoms import positions
-from robustopt.solving.tolerances import CANCELLATION
+from robustopt.solving.tolerances import CANCELLATION, NOISE
 
 PLAIN = Inequality | Equality | cp.NonNeg
 _CURVED = cp.ExpCone | cp.PowCone3D | cp.PowConeND | cp.RelEntrConeQuad | cp.OpRelEntrConeQuad
@@ -36,6 +37,17 @@ def magnitude(node: cp.Expression, sizes: Mapping[int, Any], values: Mapping[int
         return np.maximum(own, min(1.0, float(np.max(parts[0]))))
 
 
+def present(node: cp.Expression, sizes: Mapping[int, Any], values: Mapping[int, Any]) -> Array:
+    """The sum of the sizes of the terms that are really there. A penalty that is not incurred is none of them,
+    however large its factor. `sizes` is for the risks, and for variables that should not count at their values."""
+    if not node.args or (risks_in(node) and not isinstance(node, AffAtom)):
+        return magnitude(node, sizes, values)
+    if isinstance(node, AffAtom):
+        return np.abs(np.reshape(dense(node.numeric([present(arg, sizes, values) for arg in node.args])), node.shape))
+    own = np.abs(value_at(node, values))
+    return np.where(own > NOISE * magnitude(node, sizes, values), own, 0.0)
+
+
 def violation(constraint: cp.Constraint, sizes: Mapping[int, Any], values: Mapping[int, Any]) -> float:
     """How far a constraint is from holding, relative to the size of its terms."""
     sides = [magnitude(arg, sizes, values) for arg in constraint.args]
@@ -43,6 +55,9 @@ def violation(constraint: cp.Constraint, sizes: Mapping[int, Any], values: Mappi
         excess = value_at(constraint.expr, values) * (-1 if isinstance(constraint, cp.NonNeg) else 1)
         excess = np.abs(excess) if isinstance(constraint, Equality) else np.maximum(excess, 0)
         size = sides[0] if len(sides) == 1 else np.maximum(*sides)
+        if risks := risks_in(constraint):  # A penalty beside a risk must not excuse the risk's excess.
+            there = present(constraint.expr, {risk.id: sizes[risk.id] for risk in risks}, values)
+            size = np.where(there > 0, np.minimum(size, there), size)
     else:
         excess, size = np.abs(_distance(constraint)), max(np.max(side) for side in sides)
     worst = np.max(excess / np.maximum(size, np.finfo(float).tiny))

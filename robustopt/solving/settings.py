@@ -15,7 +15,7 @@ from robustopt.solving import solvers
 from robustopt.solving.solvers import Solver
 from robustopt.solving.tolerances import TOLERANCE
 
-METHODS = ("auto", "direct", "iterative")
+METHOD_CHOICES = ("auto", "direct", "iterative")
 _GRACE = 0.5  # Seconds.
 _OWN = ("solver", "form", "method", "tolerance", "time_limit", "verbose", "progress")
 
@@ -45,7 +45,7 @@ class Settings:
         **options: Any,
     ) -> Settings:
         chosen = None if solver is None else solvers.named(str(solver).upper())
-        form, method = _checks.choice("form", form, FORMS), _checks.choice("method", method, METHODS)
+        form, method = _checks.choice("form", form, FORMS), _checks.choice("method", method, METHOD_CHOICES)
         if method == "iterative" and form == "textbook":
             raise ModelError(
                 "form='textbook' is the whole printed program; it cannot be combined with method='iterative'."

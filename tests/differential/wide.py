@@ -90,7 +90,7 @@ def build(seed):
         ro.Expectile(0.9),
     ]
     measure = pick(rng, measures)
-    losses = [-w @ X, -w @ X, -w @ X, -(w - budget / w.size) @ X]
+    losses = [-w @ X, -w @ X, -w @ X, -(w - budget * rng.dirichlet(np.ones(w.size))) @ X]
     if not isinstance(ball, ro.Wasserstein | ro.Gelbrich | ro.MeanCovariance):
         losses.append(cp.abs(X @ w - budget * X[0]))
         losses += [-unit * budget * cp.log(1 + w @ X / (unit * budget))] * (2 if w.size < 50 else 0)

@@ -55,7 +55,7 @@ def test_a_domain_that_binds_is_left_to_the_direct_program():
     rows, w = np.linspace(-1, 1, 2500), cp.Variable()
     risk = ro.worst_case(ro.ES(0.9), cp.inv_pos(1 + w * ro.Random()) / 1e4 - w, rows)
     result = ro.Problem(cp.Minimize(risk), [w <= 3]).solve()
-    assert w.value < 1 and result.method == "direct" and "bundle: reached a point" in result.attempts[0]
+    assert w.value < 1 and result.method == "direct" and "bundle: found no slope" in result.attempts[0]
 
 
 def test_a_wrong_slope_proves_nothing(monkeypatch):
@@ -66,5 +66,12 @@ def test_a_wrong_slope_proves_nothing(monkeypatch):
 
 
 def test_a_function_that_cvxpy_cannot_differentiate_is_named_as_the_reason():
-    with pytest.raises(ro.SolverError, match="the loss has no slope"):
+    with pytest.raises(ro.SolverError, match="found no slope of the loss"):
         least(lambda w: cp.norm_inf(cp.multiply(w, X)) - cp.log(1 + w @ X), RETURNS[:30], method="iterative")
+
+
+def test_a_loss_that_is_written_row_by_row_is_solved_directly():
+    result = least(lambda w: cp.sum(cp.cummax(cp.exp(-3 * cp.multiply(w, X)))), RETURNS[:25], ro.PowerDistortion(2))
+    assert (result.method, result.exact) == ("direct", True)
+    with pytest.raises(ro.UnsupportedError, match="method='auto'"):
+        least(lambda w: cp.sum_largest(cp.exp(cp.multiply(w, X)), 2), RETURNS[:100], method="iterative")

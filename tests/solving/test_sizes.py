@@ -247,3 +247,48 @@ def test_an_answer_does_not_depend_on_earlier_solves(ball):
             problem.solve()
         decisions.append(w.value)
     assert decisions[0] == pytest.approx(decisions[1], abs=1e-12)
+
+
+WIDE = np.random.default_rng(0).normal(0.001, 0.02, (110, 90))
+PENALTIES = {
+    "hinge": lambda w, most: (cp.pos(cp.sum(w[:3]) - most), []),
+    "squared hinge": lambda w, most: (cp.square(cp.pos(cp.sum(w[:3]) - most)), []),
+    "slack": lambda w, most: (slack := cp.Variable(nonneg=True), [cp.sum(w[:3]) <= most + slack]),
+}
+
+
+@pytest.mark.parametrize("rows", [ROWS, WIDE], ids=["narrow", "wide"])
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("factor", [1e4, 1e7])
+def test_a_huge_penalty_that_is_not_incurred_excuses_no_error(rows, penalty, factor):
+    w = cp.Variable(rows.shape[1], nonneg=True)
+    term = ro.worst_case(ro.ES(0.9), -w @ ro.Random(w.size), rows)
+    least = ro.Problem(cp.Minimize(term), [cp.sum(w) == 1]).solve().value
+    excess, limits = PENALTIES[penalty](w, w.value[:3].sum() + 0.2)
+    found = ro.Problem(cp.Minimize(term + factor * excess), [cp.sum(w) == 1, *limits]).solve()
+    assert found.value == pytest.approx(least, rel=2e-6) and found.bound == pytest.approx(least, rel=2e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "iterative"])
+@pytest.mark.parametrize("factor", [1e4, 1e6])
+def test_a_prohibitive_cost_on_some_assets(factor, method):
+    w, costs = cp.Variable(90, nonneg=True), factor * (np.arange(90) < 3)
+    term = ro.worst_case(ro.ES(0.9), -w @ ro.Random(90), WIDE)
+    least = ro.Problem(cp.Minimize(term), [cp.sum(w) == 1, w[:3] == 0]).solve().value
+    found = ro.Problem(cp.Minimize(term + costs @ w), [cp.sum(w) == 1]).solve(method=method)
+    assert found.value == pytest.approx(least, rel=2e-6) and found.bound <= least + 1e-8 * abs(least)
+
+
+def test_a_huge_penalty_in_a_limit_excuses_no_excess():
+    w = cp.Variable(6, nonneg=True)
+    cap = 1.1 * ro.Problem(cp.Minimize(risk(w)), [cp.sum(w) == 1]).solve().value
+    found = ro.Problem(cp.Maximize(MEAN @ w), [cp.sum(w) == 1, risk(w) + 1e7 * cp.pos(w[0] - 0.99) <= cap]).solve()
+    assert risk(w).value <= cap * (1 + 1e-6)
+    assert found.value == reference(cp.Maximize(MEAN @ w), [cp.sum(w) == 1, plain(w) <= cap])
+
+
+@pytest.mark.parametrize("shape", [(20, 3), (150, 40)])
+def test_a_sample_of_zeros(shape):
+    w = cp.Variable(shape[1], nonneg=True)
+    term = ro.worst_case(ro.ES(0.9), -w @ ro.Random(w.size), np.zeros(shape))
+    assert ro.Problem(cp.Minimize(term), [cp.sum(w) == 1]).solve().value == 0

@@ -68,6 +68,15 @@ def test_most_assets_are_never_free_and_no_dense_matrix_reaches_cvxpy(monkeypatc
     assert len(entries) == 3 and max(entries) < RETURNS.size / 10
 
 
+def test_a_benchmark_with_tiny_shares_does_not_set_the_size_of_the_weights():
+    w, benchmark = cp.Variable(ASSETS, nonneg=True), np.random.default_rng(0).dirichlet(np.full(ASSETS, 0.3))
+    active = ro.worst_case(ro.ES(0.9), -(w - benchmark) @ X, RETURNS)
+    problem = ro.Problem(cp.Minimize(ro.worst_case(ro.ES(0.9), -w @ X, RETURNS) + active), [cp.sum(w) == 1])
+    result = problem.solve()
+    assert (result.solver, len(result.attempts)) == ("DENSE", 1)
+    assert result.value == pytest.approx(problem.solve(method="direct").value, rel=1e-6)
+
+
 def test_wrong_prices_cannot_prove_an_answer(monkeypatch):
     """The bound comes from the duals of the whole program, and does not take the pricing's word."""
     price = assets.Assets.price

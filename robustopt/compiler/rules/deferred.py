@@ -16,7 +16,7 @@ from robustopt.compiler.rules.transport import blocks_and_price, gains
 from robustopt.compiler.step import Math
 from robustopt.evaluation.oracles import GeneralOracle, Oracle, ScenarioOracle, TransportOracle
 from robustopt.evaluation.scenarios import samples_of
-from robustopt.losses.algebra import affine, dot, plus, shaped, symbolic, times
+from robustopt.losses.algebra import affine, dot, nodes, plus, shaped, symbolic, times
 from robustopt.measures import Expectile
 
 _CUTS = Math(
@@ -107,7 +107,9 @@ def _defers_any_loss(case: Case, builder: Builder) -> bool:
     if not builder.defers(case, sum(variable.size for variable in variables)):
         return False
     losses = [case.loss.on(sample.rows) for sample in samples_of(case.ambiguity)]
-    return all(symbolic(one) and one.is_convex() for one in losses)
+    # A loss that has to be written one scenario at a time would take too long to differentiate.
+    most_parts = 10 * len(nodes(case.loss.expression))
+    return all(symbolic(one) and one.is_convex() and len(nodes(one)) <= most_parts for one in losses)
 
 
 @rule(

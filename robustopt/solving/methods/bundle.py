@@ -27,7 +27,7 @@ from robustopt.solving.methods.pools import has_pools
 from robustopt.solving.progress import Progress
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Status
-from robustopt.solving.tolerances import CANCELLATION, MARGIN, SLIGHT
+from robustopt.solving.tolerances import CANCELLATION, MARGIN, NOISE, ROUNDING, SLIGHT
 
 _PATIENCE = 400  # Iterations without any gain in either bound, after which the search reports failure.
 
@@ -41,6 +41,8 @@ class Bundle(Method):
         if case.approach == "E":
             return isinstance(ambiguity, Wasserstein) and len(case.ambiguity.nominal.rows) > 20_000
         count = sum(len(sample.rows) for sample in samples_of(ambiguity))
+        if case.curve.smooth and case.loss.structure is None:
+            return count > 200  # Each cut is dear, since cvxpy differentiates the loss.
         if case.curve.smooth:
             # Written out, a smooth spectrum takes a row for each pair of scenarios, or is only discretized.
             return count > 40 or not isinstance(ambiguity, Single) or bool(np.ptp(case.ambiguity.nominal.weights))
@@ -223,14 +225,19 @@ class Search:
                 True,
             )
 
+    def _resolution(self) -> float:
+        """No master proves a bound more finely than this. It is of no account where the risks are exactly 0."""
+        is_zero = max(abs(self.upper), *self.master.deviations * self.prices) <= ROUNDING * self.master.unit
+        return 0.0 if is_zero else SLIGHT * NOISE * self.master.unit
+
     def outcome(self) -> Outcome:
         if self.status is None:
             self.status, self.reason = (
                 Status.FAILED,
-                "reached a point where the loss has no slope, such as the edge of its domain",
+                "found no slope of the loss: cvxpy has none for it, or the search met the edge of its domain",
             )
         outcome = Outcome(self.attempt, self.status, self.master.scaling, self.master.natural, self.reason)
         if self.status in (Status.OPTIMAL, Status.TIME_LIMIT):
             outcome.x, outcome.duals = self.best, self.duals
-            outcome.slack, outcome.iterations = max(self.upper - self.lower, 0.0), self.iterations
+            outcome.slack, outcome.iterations = max(self.upper - self.lower, 0.0) + self._resolution(), self.iterations
         return outcome

@@ -20,6 +20,7 @@ from robustopt.solving.threads import one_thread
 
 _MOST_STEPS, _MOST_CONES = 60, 50
 _WANTED, _ENOUGH = 1e-10, 1e-8  # The error at which to stop, and the largest to return if the steps stall.
+_PATIENCE = 12  # Steps in which the error must halve.
 _TO_BOUNDARY = 0.99
 
 
@@ -111,18 +112,19 @@ class Dense(Solver):
             path = _Path(program)
         except Unsuitable:
             return Solution(Status.FAILED)
-        best, least = Solution(Status.FAILED), _ENOUGH
+        best, errors = Solution(Status.FAILED), []
         with one_thread(), np.errstate(all="ignore"):  # A step that leaves the cones gives NaN, which ends the loop.
             for step in range(_MOST_STEPS):
                 request.show(step)
-                if (error := path.error()) < least:
-                    best, least = Solution(Status.OPTIMAL, path.x, path.z), error
+                errors.append(error := path.error())
+                if error <= min(_ENOUGH, *errors):
+                    best = Solution(Status.OPTIMAL, path.x, path.z)
                 elif best.x is not None or not np.isfinite(error):
-                    break
-                if error < _WANTED:
                     break
                 if path.certifies_a_conflict():
                     return Solution(Status.INFEASIBLE, duals=path.z)
+                if error < _WANTED or (step > 2 * _PATIENCE and error > errors[-_PATIENCE] / 2):
+                    break
                 if time.perf_counter() > request.deadline:
                     return Solution(Status.TIME_LIMIT)
                 path.step(refinements=0 if error > 1e-4 else 3)

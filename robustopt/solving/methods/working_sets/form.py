@@ -22,7 +22,7 @@ from robustopt.solving.methods.working_sets.assets import Assets
 from robustopt.solving.methods.working_sets.products import Product, without_products
 from robustopt.solving.scaling import Scaling, natural_sizes
 from robustopt.solving.solvers import Solver
-from robustopt.solving.tolerances import ROUNDING
+from robustopt.solving.tolerances import NOISE, ROUNDING
 
 _SAMPLE = 200  # Rows of a matrix that are enough to show the size of its columns.
 
@@ -66,15 +66,27 @@ class WideForm(Form):
             new._analyse()
         return new
 
+    def scaled_at(self, x: Array) -> WideForm:
+        """The same, with the objective in units of its value at x, if a large cost has made that slight."""
+        new, factor = copy.copy(self), 1 / np.clip(abs(self.conic.objective(x)) / self.scaling.unit, NOISE, 1)
+        new.scaling = replace(self.scaling, unit=self.scaling.unit / factor)
+        new.scaled = replace(
+            self.scaled, c=factor * self.scaled.c, P=None if self.scaled.P is None else factor * self.scaled.P
+        )
+        return new
+
     def _analyse(self) -> None:
         """Scale the program, and find its assets."""
-        entries = _sketch(self._dense_maps(), len(self.conic.c))
+        maps = self._dense_maps()
+        entries, inputs = _sketch(maps, len(self.conic.c)), np.concatenate([inputs for _, inputs, _ in maps])
         self.sketch = self.conic.with_inequalities(entries, np.zeros(entries.shape[0]))
-        self.natural, self.is_ambiguous = natural_sizes(self.sketch)
+        # In input = benchmark − weight, the benchmark's share says nothing of how large the weight may be.
+        matrix, b = self.sketch.A, self.sketch.b.copy()
+        b[matrix.row[np.isin(matrix.col, inputs) & ~self.sketch.plain_bounds[matrix.row]]] = 0
+        self.natural, self.is_ambiguous = natural_sizes(replace(self.sketch, b=b))
         self.scaling = Scaling.of(self.conic, self.natural)
         scaled = self.scaling.apply(self.conic)
         self.scaled = replace(scaled, A=scaled.A.tocoo(), blocks=tuple(map(self._block, self.products)))
-        inputs = np.concatenate([*self.inputs, *(block.columns for block in self.scaled.blocks)])
         self.assets = Assets(self.scaled, inputs, scaled.cones.linear)
 
     def _dense_maps(self) -> list[tuple[Array, Array, Array]]:

@@ -55,11 +55,19 @@ class WorkingSets(Method):
         return form
 
     def retries(self, first: Attempt) -> list[Attempt]:
-        return [replace(first, sizes=sizes, accuracy=Accuracy.CAREFUL) for sizes in (Sizes.LAST_ANSWER, Sizes.NATURAL)]
+        return [*self.closer_looks(first), replace(first, sizes=Sizes.NATURAL, accuracy=Accuracy.CAREFUL)]
+
+    def closer_looks(self, first: Attempt) -> list[Attempt]:
+        """The objective is scaled to its value at the last answer. The variables keep their sizes."""
+        return [replace(first, sizes=Sizes.LAST_ANSWER, accuracy=Accuracy.CAREFUL)]
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
+        form = attempt.form
+        assert isinstance(form, WideForm)
+        if attempt.sizes is Sizes.LAST_ANSWER:
+            form = form.scaled_at(next(outcome.x for outcome in earlier[::-1] if outcome.x is not None))
         with one_thread():
-            return _Rounds(attempt, settings).run()
+            return _Rounds(attempt, form, settings).run()
 
 
 def _is_tall(oracle: ScenarioOracle) -> bool:
@@ -81,9 +89,9 @@ class _Memory:
 class _Rounds:
     """One solve. Points and objectives are those of the scaled program."""
 
-    def __init__(self, attempt: Attempt, settings: Settings):
-        assert isinstance(attempt.form, WideForm) and attempt.form.workspace is not None
-        self.settings, self.form, self.workspace = settings, attempt.form, attempt.form.workspace
+    def __init__(self, attempt: Attempt, form: WideForm, settings: Settings):
+        assert form.workspace is not None
+        self.settings, self.form, self.workspace = settings, form, form.workspace
         self.sizes, self.working = self.form.scaling.columns, WorkingAssets(self.form.assets, settings.solver)
         self.pools = [pool for part in self.form.program.deferred if (pool := Pools.of(part.oracle))]
         self.outcome = Outcome(attempt, Status.FAILED, self.form.scaling, self.form.natural)
@@ -96,7 +104,12 @@ class _Rounds:
             self.working.guess(self._slopes_at)
             self._start_bands(2 * self.working.free.sum() // 3)
         elif self.accuracy is Accuracy.QUICK and self._still_stands(memory):
-            return replace(memory.outcome, attempt=outcome.attempt, iterations=0, reason="optimal on the same tail")
+            return replace(
+                memory.outcome,
+                attempt=outcome.attempt,
+                iterations=0,
+                reason="optimal as in the last solve, whose tail is the same",
+            )
         else:
             self._resume(memory)
         for outcome.iterations in range(1, _MOST_ROUNDS + 1):
@@ -207,7 +220,7 @@ class _Rounds:
             outcome.reason = "gave way, since the variables' sizes are in doubt"
             return
         outcome.status, outcome.duals = Status.OPTIMAL, form.scaling.duals(form.conic, duals)
-        outcome.reason = f"optimal with {free.sum()} of {len(free)} assets free"
+        outcome.reason = f"optimal with {free.sum()} of {len(free)} assets free" if len(free) else "optimal"
         outcome.solver = self.working.last_solver
 
 
