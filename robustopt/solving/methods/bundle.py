@@ -112,6 +112,7 @@ class Search:
 
     def start(self) -> None:
         if (first := self.master.start()).status is Status.OPTIMAL:
+            self._least_size = NOISE * self.master.unit  # At an optimum of 0, the unit shrinks with each rescaling.
             self.centre, self._weights = self.visit(first), self.master.first_prices()
         else:
             self.status = first.status if first.status in (Status.INFEASIBLE, Status.TIME_LIMIT) else Status.FAILED
@@ -123,7 +124,9 @@ class Search:
     def target(self) -> float:
         """The absolute gap that meets the tolerance, as the check will measure it, with some room to spare."""
         variation = float(self.prices @ self.master.deviations)
-        size = max(abs(self.merit(self.centre)), CANCELLATION * variation, MARGIN * SLIGHT * self.master.unit)
+        size = max(
+            abs(self.merit(self.centre)), CANCELLATION * variation, MARGIN * SLIGHT * self.master.unit, self._least_size
+        )
         if variation > 1e-9 * size:
             size = min(size, variation / CANCELLATION)  # A large constant must not hide the decision's effect.
         return (0.03 if self.attempt.accuracy is Accuracy.CAREFUL else 0.6) * self.settings.tolerance * size
