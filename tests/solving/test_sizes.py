@@ -292,3 +292,13 @@ def test_a_sample_of_zeros(shape):
     w = cp.Variable(shape[1], nonneg=True)
     term = ro.worst_case(ro.ES(0.9), -w @ ro.Random(w.size), np.zeros(shape))
     assert ro.Problem(cp.Minimize(term), [cp.sum(w) == 1]).solve().value == 0
+
+
+def test_cash_leaves_no_rounding_behind_that_could_size_its_weight():
+    rows, w = np.column_stack([np.full(len(ROWS), 1e-4), ROWS[:, 1:]]), cp.Variable(6, nonneg=True)
+    held, term = np.linspace(1e4, 6e4, 6), ro.worst_case(ro.ES(0.95), -w @ X, ro.Wasserstein(rows, 0.002))
+    found = ro.Problem(cp.Minimize(term), [cp.abs(w - held) <= 1000]).solve()
+    threshold = cp.Variable()
+    by_hand = threshold + 20 * cp.mean(cp.pos(-rows @ w - threshold)) + 0.002 * 20**0.5 * cp.norm(w)
+    assert len(found.attempts) == 1
+    assert found.value / 1e4 == reference(cp.Minimize(by_hand), [cp.abs(w - held / 1e4) <= 0.1])

@@ -58,7 +58,9 @@ ON_SCENARIOS_OR_MONOTONE = Need(
 def origin_of(case: Case) -> np.ndarray:
     """A point in the midst of the scenarios."""
     rows = case.ambiguity.nominal.rows
-    return rows[:: max(1, len(rows) // 1000)].mean(axis=0)
+    some = rows[:: max(1, len(rows) // 200)]
+    # A constant column, such as cash, must come out as exactly 0: rounding would give its weight a false size.
+    return some[0] + (some - some[0]).mean(axis=0)
 
 
 def centred(case: Case, builder: Builder) -> tuple[Case, cp.Expression | float]:
