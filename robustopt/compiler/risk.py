@@ -25,6 +25,7 @@ class Risk(Leaf):
         self.id = get_id()
         self.measure, self.reading, self.ambiguity, self.approach = measure, loss, ambiguity, approach
         self._latest: tuple[list[bytes | None], float, Assessment] | None = None
+        self._fixed: tuple[list[bytes | None], Loss] | None = None  # The loss at that point, which outlasts the set.
         super().__init__(())
 
     def assess(self, tolerance: float = TOLERANCE) -> Assessment:
@@ -32,9 +33,12 @@ class Risk(Leaf):
         leaves = (*self.variables(), *self.parameters())
         point = [None if leaf.value is None else np.asarray(dense(leaf.value), float).tobytes() for leaf in leaves]
         if self._latest is None or self._latest[0] != point or self._latest[1] > tolerance:
-            loss = self.reading.fixed()
+            is_read = self._fixed is not None and self._fixed[0] == point
+            loss = self._fixed[1] if self._fixed is not None and is_read else self.reading.fixed()
             found = assess(self.measure, loss, self.ambiguity, self.approach, tolerance)
-            loss.confirm(self._probe)
+            if not is_read:
+                loss.confirm(self._probe)
+            self._fixed = point, loss
             self._latest = point, tolerance, found
         return self._latest[2]
 
@@ -47,7 +51,7 @@ class Risk(Leaf):
         return np.ravel(self.ambiguity.nominal.rvs(1, 0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_latest": None}
+        return self.__dict__ | {"_latest": None, "_fixed": None}
 
     @property
     def title(self) -> str:

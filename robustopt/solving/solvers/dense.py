@@ -21,6 +21,7 @@ from robustopt.solving.threads import one_thread
 _MOST_STEPS, _MOST_CONES = 60, 50
 _WANTED, _ENOUGH = 1e-10, 1e-8  # The error at which to stop, and the largest to return if the steps stall.
 _PATIENCE = 12  # Steps in which the error must halve.
+_SETBACKS = 4  # Near the end a step can lose digits, which the next ones mostly win back.
 _TO_BOUNDARY = 0.99
 
 
@@ -119,7 +120,7 @@ class Dense(Solver):
                 errors.append(error := path.error())
                 if error <= min(_ENOUGH, *errors):
                     best = Solution(Status.OPTIMAL, path.x, path.z)
-                elif best.x is not None or not np.isfinite(error):
+                elif (best.x is not None and min(errors[-_SETBACKS:]) > min(errors)) or not np.isfinite(error):
                     break
                 if path.certifies_a_conflict():
                     return Solution(Status.INFEASIBLE, duals=path.z)

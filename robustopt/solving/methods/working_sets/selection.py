@@ -49,15 +49,15 @@ class WorkingAssets:
         owned = np.flatnonzero(assets.owner >= 0)
         rise = (assets.point(self.values + 1) - assets.point(self.values))[owned]
         shares, scores = np.ones(count), np.zeros(count)
-        for step in range(_GUESSES if count > FIRST_ASSETS else 1):
+        for step in range(_GUESSES if count > FIRST_ASSETS else 2):
             # In scaled units, a budget is about √count.
             slopes = slopes_at(assets.point(np.minimum(self.values + shares / count**0.5, assets.corners[1])))
             own = np.bincount(assets.owner[owned], slopes[owned] * rise, count)
             scores += own / (np.linalg.norm(own) or 1.0)
-            best = np.argsort(scores)[:FIRST_ASSETS]
+            best = np.argsort(scores)[: min(FIRST_ASSETS, count // 2 + 1)]
             shares *= step / (step + 2)
             shares[best] += 2 / (step + 2) * count / max(len(best), 1)
-        self.free[best] = True
+        self.free[np.argsort(scores)[:FIRST_ASSETS]] = True
 
     def cheap(self, tolerance: float) -> int:
         """How many of the held assets should move. If none should, the last solution is that of the whole."""
