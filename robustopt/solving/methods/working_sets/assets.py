@@ -58,7 +58,7 @@ class Assets:
         columns: Each asset's own column.
         owner: For each column the asset that it belongs to, or −1; `row_owner` has the same for the rows.
         corners: By asset, the points at which it may be held: its lower bound, its upper bound and a kink.
-        movable: The assets that must always be free, since a curved cone or an equality of their own holds them.
+        always_free: The assets that are never held still, since they are in a curved cone or have an equality.
     """
 
     def __init__(self, program: ConeProgram, inputs: Array, height: int):
@@ -100,9 +100,9 @@ class Assets:
         alone = (asset >= 0) & (other < 0)
         self.row_owner[rows[alone]] = asset[alone]
         self._find_corners(rows[alone], asset[alone], values[0, alone], program.b[rows[alone]])
-        self.movable = self._in_curved_cones(program)
-        self.movable[asset[alone & is_equality]] = True
-        self.movable |= self.corners[0] > self.corners[1]
+        self.always_free = self._in_curved_cones(program)
+        self.always_free[asset[alone & is_equality]] = True
+        self.always_free |= self.corners[0] > self.corners[1]
 
     def _find_corners(self, rows: Array, asset: Array, coefficient: Array, constant: Array) -> None:
         count, links = len(self.columns), self._links

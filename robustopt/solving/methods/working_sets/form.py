@@ -28,10 +28,11 @@ _SAMPLE = 200  # Rows of a matrix that are enough to show the size of its column
 
 
 class WideForm(Form):
-    """
+    """A form whose large matrices stay dense, and whose assets are known.
+
     Attributes:
         scaled: The scaled program with its products, but with nothing that bounds the deferred risks.
-        inputs, bounds: The columns of each deferred risk.
+        inputs, bounds: For each deferred risk, the columns that it depends on, and the column that stands for it.
         sketch: The sparse part, with a few entries that stand for each dense one when sizes are judged.
     """
 

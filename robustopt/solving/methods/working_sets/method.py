@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from robustopt._checks import Array
+from robustopt._cones import ConeProgram
 from robustopt.compiler import Case, Program
 from robustopt.evaluation.oracles import ScenarioOracle, can_pool
 from robustopt.evaluation.scenarios import samples_of
@@ -25,7 +26,7 @@ from robustopt.solving.methods.working_sets.products import large_products
 from robustopt.solving.methods.working_sets.selection import WorkingAssets
 from robustopt.solving.progress import Progress
 from robustopt.solving.settings import Settings
-from robustopt.solving.solvers import Accuracy, Request, Solver, Status
+from robustopt.solving.solvers import Accuracy, Request, Solution, Solver, Status
 from robustopt.solving.threads import one_thread
 from robustopt.solving.tolerances import SLIGHT
 
@@ -104,15 +105,12 @@ class _Rounds:
             self.working.guess(self._slopes_at)
             self._start_bands(2 * self.working.free.sum() // 3)
         elif self.accuracy is Accuracy.QUICK and self._still_stands(memory):
-            return replace(
-                memory.outcome,
-                attempt=outcome.attempt,
-                iterations=0,
-                reason="optimal as in the last solve, whose tail is the same",
-            )
+            reason = "optimal as in the last solve, whose tail is the same"
+            return replace(memory.outcome, attempt=outcome.attempt, iterations=0, reason=reason)
         else:
             self._resume(memory)
-        for outcome.iterations in range(1, _MOST_ROUNDS + 1):
+        while outcome.iterations < _MOST_ROUNDS:
+            outcome.iterations += 1
             if self._round():
                 break
             if self.settings.seconds_left <= 0:
@@ -148,10 +146,9 @@ class _Rounds:
 
     def _remember(self) -> None:
         working = self.working
+        nearest = np.argsort(np.where(working.basic, np.inf, working.rates))
         worth_keeping = working.basic.copy()
-        worth_keeping[np.argsort(np.where(working.basic, np.inf, working.rates))[: 20 + working.basic.sum() // 2]] = (
-            True
-        )
+        worth_keeping[nearest[: 20 + working.basic.sum() // 2]] = True
         values, tails = working.values * self.sizes[working.assets.columns], [pool.tail() for pool in self.pools]
         self.workspace["working sets"] = _Memory(self.outcome, worth_keeping, values, tails)
 
@@ -165,7 +162,7 @@ class _Rounds:
 
     def _resume(self, memory: _Memory) -> None:
         working, assets = self.working, self.working.assets
-        working.free = assets.movable | memory.free
+        working.free = assets.always_free | memory.free
         working.hold(np.clip(memory.values / self.sizes[assets.columns], *assets.corners[:2]))
         self._place(assets.point(working.values))
         self._start_bands(working.basic.sum() // 2)  # The start is near, so a narrow band will do.
@@ -184,21 +181,27 @@ class _Rounds:
             doubted = found.status is Status.INFEASIBLE and self.form.loses_terms(None)
             outcome.status, outcome.reason = Status.FAILED if doubted else found.status, found.reason
             return True
+        return self._judge(whole, found)
 
-        x = found.x[: len(self.sizes)].copy()
+    def _judge(self, whole: ConeProgram, found: Solution) -> bool:
+        """Conclude if a round's solution solves the whole program, and otherwise widen the working sets."""
+        assert found.x is not None and found.duals is not None
+        x, tolerance = found.x[: len(self.sizes)].copy(), self.settings.tolerance
         for (risk, _), bound in zip(self._evaluate(x), self.form.bounds, strict=True):
             x[bound] = np.maximum(x[bound], risk / self.sizes[bound])
         misplaced = [pool.misplaced().sum(axis=1).max() for pool in self.pools]
-        understated = any(misplaced) and (x - found.x[: len(x)]).max() > SLIGHT * settings.tolerance
-        cheap = self.working.cheap(settings.tolerance)
-        assert found.duals is not None
+        lacks_scenarios = any(misplaced) and (x - found.x[: len(x)]).max() > SLIGHT * tolerance
+        cheap_assets = self.working.cheap(tolerance)
+        is_final = not (cheap_assets or lacks_scenarios)
+
+        # Leaving out scenarios is a relaxation, so the duals bound the whole as soon as no asset is cheap.
         duals = np.delete(found.duals, slice(self.form.conic.cones.linear, whole.cones.linear))  # Less the pools'.
-        lowest = -math.inf if cheap else whole.objective(found.x) - found.slack(whole) + float(duals @ self.leeway)
-        self._keep(x, lowest, is_final=not (cheap or understated))
-        if not (cheap or understated):
+        lowest = whole.objective(found.x) - found.slack(whole) + float(duals @ self.leeway)
+        self._keep(x, -math.inf if cheap_assets else lowest, is_final)
+        if is_final:
             self._conclude(duals)
             return True
-        self.working.set_free(2 * cheap)
+        self.working.set_free(2 * cheap_assets)
         for pool, count in zip(self.pools, misplaced, strict=True):
             pool.widen(max(_band(self.working.basic.sum()), 4 * count))
         return False

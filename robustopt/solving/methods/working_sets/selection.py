@@ -22,7 +22,8 @@ _DENSE_WORK = 150_000  # Multiplications in one factorization, above which the d
 
 
 class WorkingAssets:
-    """
+    """The working set of assets.
+
     Attributes:
         free: Which assets are in the working set.
         values: Where the others are held, and where the free ones last were.
@@ -33,7 +34,7 @@ class WorkingAssets:
     def __init__(self, assets: Assets, solver: Solver | None):
         """`solver` is the one that the user named, if any."""
         self.assets, self.solver, self.last_solver = assets, solver, solver or solvers.DEFAULT
-        self.free = assets.movable.copy()
+        self.free = assets.always_free.copy()
         self.rates = np.zeros(len(self.free))
         self.hold(np.clip(0.0, *assets.corners[:2]))
 
