@@ -1,6 +1,7 @@
 """What each solver may claim, how options and time limits reach it, and how its failures come back."""
 
 import math
+import threading
 import time
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ import pytest
 
 import robustopt as ro
 from robustopt import _cvxpy
-from robustopt.solving.solvers import ADAPTERS, Accuracy, Request, Solution, Status, highs, named
+from robustopt.solving.solvers import ADAPTERS, Accuracy, Request, Solution, Status, clarabel, highs, named
 from robustopt.solving.solvers.generic import Generic
 
 # Independent assets, so that the optimum holds many, and a limit of three leaves the search something to do.
@@ -244,3 +245,33 @@ def test_a_time_limit_keeps_the_decision_of_a_coarse_discretization(clock):
     result = problem.solve(method="direct", time_limit=300)
     assert (result.status, result.exact) == ("time_limit", False)
     assert result.bound < problem.solve().value <= result.value * (1 + 1e-6)
+
+
+def test_highs_writes_its_model_as_it_does_through_cvxpy(tmp_path):
+    assert portfolio().solve(solver="HIGHS", write_model_file=str(tmp_path / "model.mps")).exact
+    assert "ROWS" in (tmp_path / "model.mps").read_text()
+
+
+def test_ctrl_c_stops_a_long_run_of_clarabel(monkeypatch):
+    """The interrupt comes while progress is shown, and Clarabel is then asked to stop at its next step."""
+    statuses, in_background = [], clarabel.in_background
+
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def watched(work, glance, stop):
+        stopped = threading.Event()
+
+        def late():
+            stopped.wait()
+            statuses.append(str(work().status))
+            finished.set()
+
+        return in_background(late, interrupt, lambda: (stop(), stopped.set()))
+
+    finished = threading.Event()
+    monkeypatch.setattr(clarabel, "_is_small", lambda program: False)
+    monkeypatch.setattr(clarabel, "in_background", watched)
+    with pytest.raises(KeyboardInterrupt):
+        portfolio().solve()
+    assert finished.wait(60) and statuses == ["CallbackTerminated"]

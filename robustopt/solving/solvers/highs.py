@@ -39,11 +39,15 @@ class Highs(Solver):
         import highspy
 
         highs, model = highspy.Highs(), _model(program)
-        for name, value in ({"log_to_console": request.verbose} | self._merged_options(program, request)).items():
+        options = {"log_to_console": request.verbose} | self._merged_options(program, request)
+        path = options.pop("write_model_file", None)  # As through cvxpy, this one alone has the model written.
+        for name, value in options.items():
             if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
                 raise ValueError(f"{name} is no option, or cannot be {value!r}.")
         if highs.passModel(model) == highspy.HighsStatus.kError:
             return Solution(Status.FAILED, reason="refused the program's numbers")
+        if path:
+            highs.writeModel(str(path))
         if request.start is not None:
             start = highspy.HighsSolution()
             start.col_value = request.start
