@@ -7,9 +7,9 @@ import pytest
 import robustopt as ro
 from robustopt.estimators import RobustPortfolio
 from robustopt.solving import model
-from tests.differential.wide import returns
+from tests.differential.wide import stocks
 
-RETURNS = pd.DataFrame(returns(np.random.default_rng(4), 190, 30)).add_prefix("S")
+RETURNS = pd.DataFrame(stocks(np.random.default_rng(4), 190, 30)).add_prefix("S")
 TRAIN = 150
 STRATEGIES = {
     "sample": {"ambiguity": "sample"},
@@ -52,6 +52,12 @@ def test_a_window_with_the_same_tail_needs_no_solver(monkeypatch):
     )
     ro.backtest(RobustPortfolio(ambiguity="sample"), RETURNS, train=TRAIN, hold=1, baselines=False)
     assert 0.5 < rounds.count(0) / len(rounds) < 1
+
+
+def test_every_window_stays_in_cash_where_that_is_best():
+    rows = RETURNS.iloc[: TRAIN + 10].assign(S0=1e-4)
+    found = ro.backtest(RobustPortfolio(ambiguity="sample"), rows, train=TRAIN, hold=1, baselines=False)
+    assert found.weights["strategy"]["S0"].to_numpy() == pytest.approx(np.ones(10), abs=1e-6)
 
 
 def test_a_window_without_an_answer_does_not_spoil_the_next():

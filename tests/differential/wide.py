@@ -14,11 +14,16 @@ import robustopt as ro
 from tests.differential.cases import pick
 
 
-def returns(rng, rows, assets):
-    """One factor and skewed noise, now and then with ties, a copied asset or cash."""
+def stocks(rng, rows, assets):
+    """One factor and skewed noise."""
     market = rng.normal(0.001, 0.01, (rows, 1)) - (rng.random((rows, 1)) < 0.04) * rng.exponential(0.02, (rows, 1))
     betas = rng.uniform(pick(rng, [0.5, 0.5, -1]), 1.5, assets)
-    table = market * betas + rng.uniform(0.005, 0.03, assets) * rng.standard_t(4, (rows, assets))
+    return market * betas + rng.uniform(0.005, 0.03, assets) * rng.standard_t(4, (rows, assets))
+
+
+def returns(rng, rows, assets):
+    """Stocks, now and then with ties, a copied asset or cash."""
+    table = stocks(rng, rows, assets)
     oddity = pick(rng, ["", "", "", "ties", "copy", "cash"])
     if oddity == "ties":
         table = table.round(2)

@@ -10,10 +10,10 @@ import robustopt as ro
 from robustopt import _cvxpy
 from robustopt.solving.methods.working_sets import WorkingSets, assets, selection
 from robustopt.solving.solvers import Solver, dense
-from tests.differential.wide import returns as simulate
+from tests.differential.wide import stocks
 
 ASSETS, RADIUS = 200, 0.002
-RETURNS = simulate(np.random.default_rng(4), 240, ASSETS)
+RETURNS = stocks(np.random.default_rng(4), 240, ASSETS)
 MEAN, X = RETURNS.mean(axis=0), ro.Random(ASSETS)
 SECTORS = 1.0 * (np.arange(5)[:, None] == np.arange(ASSETS) % 5)
 HELD = (np.arange(ASSETS) % 10 == 0) / 20
