@@ -62,7 +62,7 @@ class Scaling:
         matrix, quadratic = conic.A, None
         values = matrix.data * self.columns[matrix.col] / self.rows[matrix.row]
         if conic.P is not None:
-            square = sp.coo_array(conic.P)
+            square = conic.P.tocoo()
             entries = square.data * self.columns[square.row] * self.columns[square.col] / self.unit
             quadratic = sp.csc_array((entries, (square.row, square.col)), square.shape)
         scaled = conic.turned(sp.csc_array((values, (matrix.row, matrix.col)), matrix.shape)).tocsc()

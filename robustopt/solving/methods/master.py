@@ -223,7 +223,7 @@ class Master:
         """The quadratic part of the master's objective: the model's own, and each risk's metric times its weight."""
         rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
         if self.conic.P is not None and not ignore_objective:
-            own = sp.coo_array(self.conic.P)
+            own = self.conic.P.tocoo()
             rows, columns, values = [own.row], [own.col], [own.data]
         for weight, metric, inputs in zip(() if weights is None else weights, self.metrics, self.inputs, strict=False):
             if self.working is not None:  # An input that is held still needs no metric.
@@ -266,7 +266,8 @@ class Master:
         bound = (scaled.objective(found.x) - found.slack(scaled)) * scaling.unit + own.objective(centre)
         if SLIGHT * np.abs(found.x).max() > 1:
             bound, self.outgrown = -np.inf, True  # So far beyond the sizes, the solver's tolerances prove nothing.
-        x, prices = centre + (found.x * scaling.columns)[: len(centre)], np.maximum(-(extra @ rows)[self.bounds], 0)
+        x = centre + (found.x * scaling.columns)[: len(centre)]
+        prices = np.maximum(-np.bincount(rows.col, rows.data * extra[rows.row], rows.shape[1])[self.bounds], 0)
         return Answer(found.status, x, bound, np.append(duals, others), prices)
 
     def _solve_scaled(self, scaled: ConeProgram, is_bound: bool) -> Solution:
@@ -293,9 +294,13 @@ def _stacked(blocks: list[tuple[Array | sp.sparray, Array]], width: int) -> sp.c
     """Matrices one under the other, each spread over the columns that come with it."""
     rows, columns, values, height = [], [], [], 0
     for block, places in blocks:
-        entries = sp.coo_array(block)
-        rows.append(entries.row + height)
-        columns.append(places[entries.col])
-        values.append(entries.data)
+        if isinstance(block, np.ndarray):
+            row, column = block.nonzero()
+            value = block[row, column]
+        else:
+            row, column, value = sp.find(block)
+        rows.append(row + height)
+        columns.append(places[column])
+        values.append(value)
         height += block.shape[0]
     return sp.coo_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (height, width))

@@ -97,7 +97,7 @@ def _solve_watched(solver: Any, request: Request) -> Any:
 def _set_up(program: ConeProgram, settings: Any, workspace: dict[str, Any] | None) -> Any:
     """A solver for the program. One that was kept for the same pattern of nonzeros only needs the new numbers."""
     width = len(program.c)
-    upper = sp.csc_array((width, width)) if program.P is None else sp.triu(program.P, format="csc")
+    upper = sp.csc_array((width, width)) if program.P is None else _upper_triangle(program.P.tocsc())
     if workspace is None:
         return clarabel.DefaultSolver(upper, program.c, program.A, program.b, _cones(program.cones), settings)
     pattern = (
@@ -110,6 +110,15 @@ def _set_up(program: ConeProgram, settings: Any, workspace: dict[str, Any] | Non
     else:
         workspace["clarabel"] = _set_up(program, settings, None), pattern
     return workspace["clarabel"][0]
+
+
+def _upper_triangle(matrix: sp.csc_array) -> sp.csc_array:
+    """`sp.triu` changes the format twice, which takes longer than the solve of a small master program."""
+    kept = matrix.indices <= np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
+    starts = np.append(0, np.cumsum(kept))[matrix.indptr]
+    upper = sp.csc_array((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+    upper.sum_duplicates()
+    return upper
 
 
 def _is_small(program: ConeProgram) -> bool:
