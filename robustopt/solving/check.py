@@ -67,6 +67,11 @@ class Verdict:
         return self.violation <= self.tolerance
 
     @property
+    def is_safely_feasible(self) -> bool:
+        """Whether it is so far within the tolerance that its value may overrule another attempt's."""
+        return self.violation <= MARGIN * self.tolerance
+
+    @property
     def is_incumbent(self) -> bool:
         """Whether it is a feasible decision for which the method did not claim a proof."""
         return self.is_feasible and self.outcome.status is not Status.OPTIMAL

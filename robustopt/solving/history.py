@@ -16,7 +16,7 @@ from robustopt.solving.model import Model
 from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Status
-from robustopt.solving.tolerances import MARGIN, TOLERANCE
+from robustopt.solving.tolerances import TOLERANCE
 
 
 class NoOptimum(Exception):
@@ -50,8 +50,7 @@ class History:
         if verdict is not None:
             # A decision that a feasible one beats is not optimal, whatever bound its solver gave.
             verdicts, sign = [*self.verdicts, verdict], self.model.sign
-            feasible = [one for one in verdicts if one.violation <= MARGIN * one.tolerance]
-            best = min((sign * one.value for one in feasible), default=math.inf)
+            best = min((sign * one.value for one in verdicts if one.is_safely_feasible), default=math.inf)
             self.verdicts = [replace(one, lag=max(sign * one.value - best, 0.0)) for one in verdicts]
             line += f", {self.verdicts[-1]}"
         self.log.append(line)
@@ -137,7 +136,7 @@ class History:
 
     def _combined(self, verdicts: list[Verdict]) -> Verdict:
         """The best feasible decision of all, with the best of these verdicts' bounds that it does not refute."""
-        sign, others = self.model.sign, [one for one in self.verdicts if one.violation <= MARGIN * one.tolerance]
+        sign, others = self.model.sign, [one for one in self.verdicts if one.is_safely_feasible]
         best = min([*verdicts, *others], key=lambda verdict: sign * verdict.value)
         most = sign * best.value + best.tolerance * best.size
         bounds = [sign * one.bound for one in verdicts if sign * one.bound <= most]
