@@ -39,10 +39,14 @@ class Cones:
         return self.zero + self.nonnegative
 
     @property
+    def edges(self) -> Array:
+        """The first row of each second-order cone, and then the row after the last of them."""
+        return self.linear + np.cumsum([0, *self.second_order])
+
+    @property
     def heads(self) -> Array:
         """The first row of each second-order cone."""
-        sizes = np.array(self.second_order, dtype=int)
-        return self.linear + np.cumsum(sizes) - sizes
+        return self.edges[:-1]
 
     @property
     def sizes(self) -> Array:

@@ -67,7 +67,7 @@ class Restriction:
         """The added rows come between the program's own linear rows and its cones."""
         cones, (row, column, factor), added_b = self._whole.cones, entries, added.constants()
         zero, self._linear = np.searchsorted(self._rows, [cones.zero, cones.linear]).tolist()
-        heads = np.searchsorted(self._rows, cones.linear + np.cumsum([0, *cones.second_order]))
+        edges = np.searchsorted(self._rows, cones.edges)
         self._places = np.arange(len(self._rows))
         self._places[self._linear :] += len(added_b)
         place = np.empty(len(b), dtype=int)
@@ -76,7 +76,7 @@ class Restriction:
 
         matrix = sp.csc_array((factor, (row, column)), (len(self._rows) + len(added_b), added.width))
         c = np.append(self._whole.c[self._columns], np.zeros(added.width - len(self._columns)))
-        second_order = (3,) * added.cones + tuple(np.diff(heads).tolist())
+        second_order = (3,) * added.cones + tuple(np.diff(edges).tolist())
         inequalities = self._linear - zero + added.inequalities
         cones = replace(cones, zero=zero, nonnegative=inequalities, second_order=second_order)
         return ConeProgram(None, c, matrix, np.insert(b[self._rows], self._linear, added_b), cones, _NONE, _NONE)
@@ -156,6 +156,5 @@ def _needed(whole: ConeProgram, rows: Array, filled: Array, b: Array) -> Array:
     """The rows with entries, and those others of the mask that say something: not 0 ≤ 1, nor a 0 under a norm."""
     cones, needed = whole.cones, rows & (b != 0)
     needed[cones.zero : cones.linear] &= b[cones.zero : cones.linear] < 0
-    heads = cones.linear + np.cumsum([0, *cones.second_order])
-    needed[filled] = needed[heads[:-1]] = needed[heads[-1] :] = True
+    needed[filled] = needed[cones.heads] = needed[cones.edges[-1] :] = True
     return np.flatnonzero(needed)
