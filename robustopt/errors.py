@@ -1,7 +1,10 @@
-"""Every error that robustopt raises on purpose."""
+"""Every error that robustopt raises on purpose, and its warning."""
 
 from __future__ import annotations
 
+import os
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,3 +53,16 @@ class UnboundedError(RobustOptError):
 
 class SolverError(RobustOptError):
     """No solver gave an answer that passed the independent check."""
+
+
+class ModelWarning(UserWarning):
+    """The model is valid and is solved as stated, but it is probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ModelWarning` at the line of the user's code that led to it."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
