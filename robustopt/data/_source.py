@@ -9,6 +9,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
+from dataclasses import fields
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,6 +42,35 @@ def load(path: Path, options: Options, notes: Notes) -> Table:
     table = choose(_layout.find(_limited(rows), options), options, notes)
     table.delimiter = delimiter
     return table
+
+
+def records(path: Path, notes: Notes) -> tuple[list[Row], str]:
+    """The rows of a file that need not hold numbers, and its delimiter."""
+    content = _content(path)
+    options = Options.of(dict.fromkeys(field.name for field in fields(Options)))
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")
+                sheets = _xlsx(content) if content.startswith(b"PK") else _xls(content)
+                for name, sheet in sheets.items():
+                    found = _limited(_sheet_rows(sheet))
+                    if sum(len(_layout.filled_cells(row)) > 1 for row in found) > 1:
+                        if len(sheets) > 1:
+                            notes.warn(f"Read sheet {name!r} of {_checks.listed(sheets)}.")
+                        break
+        except RobustOptError:
+            raise
+        except Exception as error:  # The Excel readers have no common error class.
+            raise ModelError(f"The workbook is damaged, encrypted or not from Excel: {error}.") from error
+        return found, ""
+    if content.startswith(b"PAR1"):
+        table = _parquet(content, options)
+        cells = [[_cell(value) if value == value else "" for value in column] for column in table.columns]
+        body = [Row(line, list(row)) for line, row in enumerate(zip(*cells, strict=True), 1)]
+        return [Row(0, table.header[-1]), *body], ""
+    rows, delimiter = _text.rows(content, options, notes, records=True)
+    return _limited(rows), delimiter
 
 
 def _content(path: Path) -> bytes:

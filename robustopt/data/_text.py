@@ -6,6 +6,7 @@ import codecs
 import csv
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from robustopt.data._cells import is_missing, is_value
@@ -24,7 +25,7 @@ _MARKS = (
 _DELIMITERS = ("\t", ";", "|", ",", " ", "")
 
 
-def rows(content: bytes, options: Options, notes: Notes) -> tuple[Iterator[Row], str]:
+def rows(content: bytes, options: Options, notes: Notes, records: bool = False) -> tuple[Iterator[Row], str]:
     """The file's rows and its delimiter."""
     text = _decode(content, options.encoding, notes).lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
@@ -37,7 +38,7 @@ def rows(content: bytes, options: Options, notes: Notes) -> tuple[Iterator[Row],
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     if delimiter is None:
         sample = [line for line in text[: 2**20].split("\n", 300)[:300] if line.strip()]
-        delimiter = _delimiter(sample, options.decimal)
+        delimiter = _evenest(sample) if records else _delimiter(sample, options.decimal)
     return _split(_lines(text), delimiter), delimiter
 
 
@@ -117,6 +118,18 @@ def _delimiter(sample: list[str], decimal: str | None) -> str:
             )
         return "" if decimal == "," else ","
     return tied[0]
+
+
+def _evenest(sample: list[str]) -> str:
+    """The delimiter that cuts most lines into the same number of cells."""
+    scores = {}
+    for delimiter in _DELIMITERS[:4]:
+        widths = Counter(len(_cells(line, delimiter)) for line in sample)
+        scores[delimiter] = max((lines for width, lines in widths.items() if width > 1), default=0)
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] > 1:
+        return best
+    return " " if len({len(_cells(line, " ")) for line in sample}) == 1 else ","
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
