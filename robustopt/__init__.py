@@ -34,7 +34,7 @@ from robustopt.errors import (
     UnboundedError,
     UnsupportedError,
 )
-from robustopt.losses import Random
+from robustopt.losses import Random, Variable
 from robustopt.measures import (
     ES,
     CVaR,
@@ -134,6 +134,7 @@ __all__ = [
     "UnboundedError",
     "UnsupportedError",
     "VaR",
+    "Variable",
     "Wang",
     "Wasserstein",
     "aggregated",

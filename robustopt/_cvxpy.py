@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar
 
 import cvxpy as cp
@@ -50,6 +50,21 @@ INSTALLED_SOLVERS: list[str] = defines.INSTALLED_SOLVERS
 def own_domain(atom: Atom) -> list[cp.Constraint]:
     """The limits that a function puts on its own arguments."""
     return atom._domain()
+
+
+def came_from_pandas(constant: cp.Constant) -> bool:
+    """Whether a constant can be seen to hold a series or a frame.
+
+    cvxpy copies a NumPy array, but keeps the read-only view that pandas gives of its floats. Older releases of the two
+    leave no such trace.
+    """
+    value = constant.value
+    return isinstance(value, np.ndarray) and value.size > 1 and not value.flags.writeable and _copies_arrays()
+
+
+@cache
+def _copies_arrays() -> bool:
+    return bool(cp.Constant(np.broadcast_to(1.0, 2)).value.flags.writeable)
 
 
 def cones_in(problem: cp.Problem) -> tuple[set[type], set[type]]:

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from robustopt import _checks
-from robustopt._checks import Array
+from robustopt._checks import Array, Labels
 from robustopt.ambiguity import Ambiguity, Single, as_ambiguity
 from robustopt.compiler import Risk, risks_in
 from robustopt.compiler.refusal import refusal
@@ -17,7 +17,8 @@ from robustopt.distributions import Law, Model
 from robustopt.errors import InfiniteRiskError, ModelError, UnsupportedError
 from robustopt.evaluation import TOLERANCE, Approach, Assessment, assess, least_upper_bound
 from robustopt.evaluation.allocation import euler_parts
-from robustopt.losses import Loss
+from robustopt.losses import Loss, Variable
+from robustopt.losses.lost_labels import warn_of_lost_labels
 from robustopt.measures import Measure, as_measure
 
 
@@ -115,19 +116,26 @@ def _matched(loss: Any, ambiguity: Any) -> tuple[Loss, Ambiguity]:
     reading, ambiguity = Loss(loss), as_ambiguity(ambiguity)
     if reading.random is None:
         return reading.sized(ambiguity.size), ambiguity
-    if (
-        ambiguity.labels
-        and ambiguity.size == reading.size
-        and any(labels != tuple(ambiguity.labels[i] for i in places) for places, labels in reading.assumed)
-    ):
+    warn_of_lost_labels([reading.expression], [reading.random, *reading.variables])
+    if reading.random.labels is None and ambiguity.labels and _names_another_order(reading, ambiguity.labels):
         raise ModelError(
-            "The loss holds a pandas operand whose labels differ from the set's, and X has none to match them by. "
+            "The loss holds an operand whose labels differ from the set's, and X has none to match them by. "
             "Build it as Random(labels)."
         )
     ambiguity = ambiguity.aligned(reading.random.labels)
     if ambiguity.size != reading.size:
         raise ModelError(f"X has {reading.size} component(s), but ambiguity is {ambiguity}, with {ambiguity.size}.")
     return reading, ambiguity
+
+
+def _names_another_order(loss: Loss, labels: Labels) -> bool:
+    """Whether a series or a variable that meets an X without labels disagrees with the set's."""
+    if len(labels) != loss.size:
+        return False
+    own = [variable.labels for variable in loss.variables if isinstance(variable, Variable) and variable.labels]
+    return any(given != tuple(labels[i] for i in places) for places, given in loss.assumed) or any(
+        given != labels and set(given) == set(labels) for given in own
+    )
 
 
 def _term(measure: Any, loss: Any, ambiguity: Any, approach: Approach) -> Term:

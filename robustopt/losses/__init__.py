@@ -3,5 +3,6 @@
 from robustopt.losses.loss import Loss
 from robustopt.losses.random import Random
 from robustopt.losses.structure import Blocks, Structure
+from robustopt.losses.variable import Variable
 
-__all__ = ["Blocks", "Loss", "Random", "Structure"]
+__all__ = ["Blocks", "Loss", "Random", "Structure", "Variable"]

@@ -1,0 +1,200 @@
+"""Labels on vector expressions: they follow simple arithmetic, and other labelled operands are matched to them."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt import _checks
+from robustopt._checks import Labels
+from robustopt._cvxpy import DivExpression, NegExpression, index, special_index
+from robustopt.errors import ModelError, warn
+
+# For a pandas operand that met an X without labels: the components of X that it met, and its own labels.
+Assumed = tuple[tuple[int, ...], Labels]
+
+
+def size_and_labels(name: str, value: Any) -> tuple[int, Labels | None]:
+    """The first argument of `Random` or `Variable`."""
+    if isinstance(value, tuple) and len(value) == 1 and isinstance(value[0], numbers.Integral):
+        value = value[0]
+    if isinstance(value, str) or getattr(value, "ndim", 0) > 1:
+        raise ModelError(f"{name} takes a size or a list of labels, such as a frame's columns.")
+    labels = _checks.labels(name, value) if hasattr(value, "__iter__") else None
+    return _checks.count(f"{name}'s size", value if labels is None else len(labels)), labels
+
+
+def looks_like_a_shape(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) > 1 and all(isinstance(one, numbers.Integral) for one in value)
+
+
+def _operator(name: str) -> Any:
+    def apply(self: Labelled, other: Any) -> Any:
+        # cvxpy and the compiler rearrange what the user has already matched, so their arithmetic goes by position.
+        if not sys._getframe(1).f_globals.get("__name__", "").startswith(("cvxpy.", "robustopt.")):
+            other = self._aligned(other)
+        result = getattr(cp.Expression, name)(self, self._matched(other))
+        return self._pass_on(result, other) if name in ("__add__", "__sub__", "__truediv__") else result
+
+    return apply
+
+
+class Labelled:
+    """A vector expression whose entries have labels.
+
+    Attributes:
+        places: For each entry, the entry of the first leaf that it comes from.
+        leaves: The ids of the labelled leaves under the expression.
+    """
+
+    __pandas_priority__ = 5000  # pandas leaves `series - X` to this class.
+    labels: Labels | None = None
+    places: tuple[int, ...] = ()
+    leaves: frozenset[int] = frozenset()
+    shape: tuple[int, ...]
+    parameters: Any
+
+    __add__, __sub__, __truediv__, __matmul__ = map(_operator, ("__add__", "__sub__", "__truediv__", "__matmul__"))
+    __le__, __ge__, __eq__ = map(_operator, ("__le__", "__ge__", "__eq__"))
+    __hash__ = cp.Expression.__hash__
+
+    # Python asks a subclass first, so cvxpy's reflected operators, which swap the operands, would come back here.
+    def __radd__(self, other: Any) -> cp.Expression:
+        return self._pass_on(cp.Expression.__add__(cp.Expression.cast_to_const(self._matched(other)), self))
+
+    def __rsub__(self, other: Any) -> cp.Expression:
+        return (-self).__radd__(other)
+
+    def __rtruediv__(self, other: Any) -> cp.Expression:
+        return self._pass_on(cp.Expression.__truediv__(cp.Expression.cast_to_const(self._matched(other)), self))
+
+    def __mul__(self, other: Any) -> cp.Expression:
+        if _checks.is_pandas(other) and other.ndim == 1:  # Entry by entry, as in pandas.
+            return self._pass_on(cp.multiply(self, self._matched(other)))
+        product = cp.Expression.__mul__(self, self._matched(self._aligned(other)))
+        return self._pass_on(product, other) if isinstance(product, cp.multiply) else product
+
+    def __rmul__(self, other: Any) -> cp.Expression:
+        entrywise = getattr(other, "ndim", 0) == 0 or (_checks.is_pandas(other) and other.ndim == 1)
+        return self * other if entrywise else cp.Expression.__mul__(cp.Expression.cast_to_const(other), self)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Any:
+        caller = sys._getframe(1)
+        if not caller.f_globals.get("__name__", "").startswith("pandas."):
+            return np.empty((), dtype=object)  # SciPy needs this answer to defer to cvxpy.
+        # pandas does not leave `series @ X` to X. It asks for X as an array, and sums the products of the entries.
+        left = caller.f_locals.get("self")
+        if caller.f_code.co_name != "dot" or getattr(left, "ndim", 0) != 1:
+            raise ModelError("pandas cannot take a cvxpy expression here. For `frame @ w`, write `w @ frame.T`.")
+        return np.array([_Summand(self @ left), *[_Summand(0)] * (len(left) - 1)])
+
+    def __neg__(self) -> cp.Expression:
+        return self._pass_on(NegExpression(self))
+
+    def __getitem__(self, key: Any) -> cp.Expression:
+        mask = None
+        if isinstance(key, str):
+            key = self._position(key)
+        elif isinstance(key, slice) and (isinstance(key.start, str) or isinstance(key.stop, str)):
+            raise ModelError("A slice takes positions. To choose by label, give a list of labels.")
+        elif _checks.is_pandas(key) and key.ndim == 1 and key.dtype.kind == "b":
+            mask = self._matched(key)
+            key = mask.value.astype(bool)
+        elif not isinstance(key, tuple) and np.ndim(key) == 1 and len(key) and all(isinstance(k, str) for k in key):
+            key = [self._position(label) for label in key]
+        part = cp.Expression.__getitem__(self, key)
+        if mask is not None and hasattr(mask, "assumed"):
+            part.assumed = mask.assumed
+        if part.ndim != 1 or len(self.shape) != 1 or not self.places:
+            return part
+        chosen = np.arange(self.shape[0])[key]
+        labels = None if self.labels is None else tuple(self.labels[i] for i in chosen)
+        return _labelled(part, labels, tuple(self.places[i] for i in chosen), self.leaves)
+
+    def _pass_on(self, result: cp.Expression, other: Any = None) -> cp.Expression:
+        if result.shape != self.shape:
+            return result
+        if not isinstance(other, Labelled) or other.shape != self.shape:
+            return _labelled(result, self.labels, self.places, self.leaves)
+        return _labelled(result, self.labels or other.labels, self.places, self.leaves | other.leaves)
+
+    def _position(self, label: str) -> int:
+        if self.labels is None:
+            raise ModelError(
+                f"There are no labels to find {label!r} in. Build it as Random(labels) or Variable(labels)."
+            )
+        return self.labels.index(_checks.choice("The label", label, self.labels))
+
+    def _aligned(self, other: Any) -> Any:
+        """Another labelled expression, in the order of this one."""
+        if not isinstance(other, Labelled) or self.labels is None or other.labels in (None, self.labels):
+            return other
+        assert other.labels is not None
+        # Parts of one vector are meant to meet by position, as in `stock[1:] - stock[:-1]`.
+        is_shifted = bool(self.leaves & other.leaves) and set(self.labels) != set(other.labels)
+        if is_shifted or len(self.leaves | other.leaves) == 1:
+            return other
+        try:
+            return other[_checks.order("the two operands", other.labels, self.labels)]
+        except ModelError as error:
+            raise ModelError(f"{error} To match by position, put one of them in cp.hstack([...]).") from None
+
+    def _matched(self, other: Any) -> Any:
+        """A pandas operand as a constant, in the order of this expression."""
+        if not _checks.is_pandas(other):
+            return other
+        name = "the pandas operand"
+        order = _checks.order(name, _checks.labels(name, other.index), self.labels)
+        values = _checks.array(name, other, (1, 2), infinite=True)
+        operand = cp.Constant(np.array(values if order is None else values[order]))
+        if self.labels is None and list(other.index) != list(range(len(other))):
+            if any(isinstance(leaf, Labelled) for leaf in self.parameters()):  # X's set may yet have labels.
+                operand.assumed = self.places, tuple(other.index)
+            else:
+                warn("A pandas operand is matched by position to a variable without labels. Use ro.Variable(labels).")
+        return operand
+
+
+class _Summand:
+    """Gives one value, whatever it is multiplied by."""
+
+    def __init__(self, value: Any):
+        self._value = value
+
+    def __rmul__(self, _: Any) -> Any:
+        return self._value
+
+
+class _Sum(Labelled, cp.AddExpression): ...
+
+
+class _Negation(Labelled, NegExpression): ...
+
+
+class _Product(Labelled, cp.multiply): ...
+
+
+class _Quotient(Labelled, DivExpression): ...
+
+
+class _Slice(Labelled, index): ...
+
+
+class _Selection(Labelled, special_index): ...
+
+
+_TWINS = {kind.__bases__[1]: kind for kind in (_Sum, _Negation, _Product, _Quotient, _Slice, _Selection)}
+
+
+def _labelled(
+    expression: cp.Expression, labels: Labels | None, places: tuple[int, ...], leaves: frozenset[int]
+) -> cp.Expression:
+    """The same atom, with labels. cvxpy's tables look up exact types, but it reduces these atoms without them."""
+    if expression.ndim == 1 and type(expression) in _TWINS:
+        expression.__class__ = _TWINS[type(expression)]
+        expression.labels, expression.places, expression.leaves = labels, places, leaves
+    return expression
