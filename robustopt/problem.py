@@ -14,15 +14,27 @@ from robustopt.compiler import FORMS, never, risks_in
 from robustopt.errors import ModelError, UnsupportedError
 from robustopt.losses import Random
 from robustopt.losses.algebra import brief, dense, is_nested, nodes
+from robustopt.losses.lost_labels import warn_of_lost_labels
 from robustopt.program import Program
 from robustopt.solving import Diagnosis, Model, NoOptimum, Result, Settings, program_to_explain, solve
+from robustopt.solving.ratio import Ratio, parts_of_ratio
 
 if TYPE_CHECKING:
     from robustopt.explain import Explanation
 
+_ROUNDS = """The objective is a ratio, and is solved in rounds (Dinkelbach, 1967). Each round maximizes the reward
+less the risk times the best ratio so far, plus a constant offset. The rounds end when no decision makes
+that difference positive. The program of one round follows."""
+
 
 class Problem:
-    """A cvxpy objective and constraints, in which risk terms may appear wherever a convex expression can."""
+    """A cvxpy objective and constraints, in which risk terms may appear wherever a convex expression can.
+
+    The objective may also be a ratio, `cp.Maximize(reward / risk)` or `cp.Minimize(risk / reward)`, of a concave
+    reward and a convex risk that stays positive.
+    """
+
+    _ratio: Ratio | None = None
 
     def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None):
         if isinstance(constraints, cp.Constraint | cp.Expression):
@@ -30,6 +42,10 @@ class Problem:
         listed = () if constraints is None else tuple(constraints)
         _validate(objective, listed)
         self._model = Model(objective, listed)
+        if parts_of_ratio(objective) is not None:
+            self._ratio = Ratio(objective, listed)
+        randoms = [risk.reading.random for risk in risks_in(objective, *listed)]
+        warn_of_lost_labels([objective, *listed], [*self._model.variables, *randoms])
 
     @property
     def objective(self) -> cp.Minimize | cp.Maximize:
@@ -58,6 +74,8 @@ class Problem:
             SolverError: With everything that was tried, if no answer passes the check.
         """
         settings = Settings.of(solver, form, method, **options)
+        if self._ratio is not None:
+            return self._ratio.solve(settings)
         try:
             return solve(self._model, settings)
         except NoOptimum as denial:
@@ -65,6 +83,11 @@ class Problem:
 
     def compile(self, form: str = "reduced") -> Program:
         """The whole conic program."""
+        if self._ratio is not None:
+            raise UnsupportedError(
+                "A ratio is solved by a series of programs. With its optimal value r, the last of them is that of "
+                "cp.Maximize(reward - r * risk), which compiles."
+            )
         return Program(self._model.program(_checks.choice("form", form, FORMS), never))
 
     def explain(self, form: str | None = None) -> Explanation:
@@ -72,9 +95,13 @@ class Problem:
 
         It is a string, which Jupyter shows as typeset mathematics.
         """
-        from robustopt.explain import explain
+        from robustopt.explain import Explanation, explain
 
-        return explain(program_to_explain(self._model, None if form is None else _checks.choice("form", form, FORMS)))
+        model = self._model if self._ratio is None else self._ratio.model
+        found = explain(program_to_explain(model, None if form is None else _checks.choice("form", form, FORMS)))
+        if self._ratio is None:
+            return found
+        return Explanation(f"{_ROUNDS}\n\n{found}", f"{_ROUNDS}\n\n{found._repr_markdown_()}")
 
     def __repr__(self) -> str:
         return f"Problem({self.objective}, {len(self._model.constraints)} constraints)"
@@ -110,6 +137,13 @@ def _validate(objective: Any, constraints: Sequence[Any]) -> None:
             raise UnsupportedError(
                 f"{place} holds {odd}, which the check cannot evaluate. State it with real variables and constraints."
             )
+        if index == 0 and (parts := parts_of_ratio(objective)) is not None:
+            if not (parts[0].is_concave() and parts[1].is_convex()):
+                raise ModelError(
+                    "A ratio must be cp.Maximize(reward / risk) or cp.Minimize(risk / reward), with a concave reward "
+                    f"and a convex risk. Got {brief(objective)}."
+                )
+            continue
         if node.is_dcp():
             continue
         swaps = {id(risk): cp.Variable() for risk in risks_in(node)}
