@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,22 +11,22 @@ import numpy as np
 import scipy.linalg
 
 from robustopt import _checks
-from robustopt._checks import Array, Labels, counted
+from robustopt._checks import Array, counted
 from robustopt.ambiguity.base import Ambiguity
+from robustopt.ambiguity.moves import Moving, constant_components, fixed_mask
 from robustopt.distributions import Empirical, Independent, Moments, Normal, as_law
 from robustopt.distributions.models import equally_likely, sample_moments
-from robustopt.distributions.moments import square, square_root
+from robustopt.distributions.moments import square_root
 from robustopt.errors import ModelError
 
 SHAPES = (None, "symmetric", "symmetric-unimodal", "gaussian")
 
 
-class TwoMoments(Ambiguity):
+class TwoMoments(Moving):
     """A set built on a mean and a covariance. Its nominal model is the normal law that has them."""
 
     nominal: Normal
     shape: str | None = None
-    metric_root: Array | None = None  # R with RR' the inverse of the metric.
     at_most = False  # Whether variance may also be lost, as it is to the robust model when it escapes to infinity.
 
     def with_covariance_at_most(self) -> Self:
@@ -40,18 +41,19 @@ class TwoMoments(Ambiguity):
         """The set around the mean and covariance of `samples`; the other arguments are the constructor's.
 
         `estimator` is "sample" (which divides by N − 1), "ledoit-wolf", "mcd", "huber", "tukey", or a
-        scikit-learn covariance estimator.
+        scikit-learn covariance estimator. A constant column that is `fixed` is kept from it, and so gets no variance.
         """
-        if isinstance(estimator, str) and estimator == "sample":
-            moments = sample_moments(samples, ddof=1)
-        else:
-            from robustopt.distributions.estimation import estimate
-
-            sample = equally_likely(samples, f"The estimator {estimator!r}")
-            mean, cov = estimate(sample.rows, estimator)
-            moments = Moments(mean, square_root("The estimated covariance", cov), sample.labels, sample.scalar)
         constructor: Any = cls
-        return constructor(moments, None, *args, **kwargs)
+        if isinstance(estimator, str) and estimator == "sample":
+            return constructor(sample_moments(samples, ddof=1), None, *args, **kwargs)
+        sample = equally_likely(samples, f"The estimator {estimator!r}")
+        fixed = inspect.signature(cls).bind(None, None, *args, **kwargs).arguments.get("fixed")
+        constant = constant_components(sample)
+        moments = _estimated(sample, estimator, constant & fixed_mask(fixed, sample.size, sample.labels))
+        ambiguity = constructor(moments, None, *args, **kwargs)
+        # Shrinkage hides a constant column from the constructor's own warning.
+        ambiguity._warn_of_moving(constant & ~constant_components(ambiguity.nominal), fixed)
+        return ambiguity
 
     @property
     def moments(self) -> Moments:
@@ -69,6 +71,16 @@ class TwoMoments(Ambiguity):
 
     def _details(self, *details: str) -> str:
         return self._describe(counted(self.size, "variable"), *details, f"shape={self.shape!r}" if self.shape else "")
+
+
+def _estimated(sample: Empirical, estimator: Any, known: Array) -> Moments:
+    """The estimator's moments, but for the constant columns in the mask `known`."""
+    from robustopt.distributions.estimation import estimate
+
+    mean, cov = sample.rows[0].copy(), np.zeros((sample.size, sample.size))
+    if not known.all():
+        mean[~known], cov[np.ix_(~known, ~known)] = estimate(sample.rows[:, ~known], estimator)
+    return Moments(mean, square_root("The estimated covariance", cov), sample.labels, sample.scalar)
 
 
 class MeanCovariance(TwoMoments):
@@ -89,22 +101,21 @@ class Gelbrich(TwoMoments):
 
     The squared distance is ‖μ₁ − μ₂‖² + tr(Σ₁ + Σ₂ − 2(Σ₂^½ Σ₁ Σ₂^½)^½). With a positive definite `metric` H
     it is taken on H^½·X, so that moves are measured by √(x'Hx). `shape` is as for `MeanCovariance`.
+
+    `fixed` lists the components that do not move, such as cash: by label, or by position where there are no labels.
+    They keep their means and their covariances with each other, as they would at an infinite weight in the metric.
+    A component without variance that is not fixed draws a warning, unless `fixed` is `[]`.
     """
 
-    def __init__(self, mean: Any, cov: Any, radius: Any, shape: str | None = None, metric: Any = None):
+    def __init__(
+        self, mean: Any, cov: Any, radius: Any, shape: str | None = None, metric: Any = None, fixed: Any = None
+    ):
         self._centre(mean, cov, shape)
         self._set_radius(radius)
-        if metric is not None:
-            root = square_root("metric", square("metric", metric, self.size, self.labels))
-            if root.shape[1] < self.size or not np.diag(root).all():
-                raise ModelError("metric must be positive definite, but it is singular.")
-            self._set(metric_root=scipy.linalg.solve_triangular(root, np.eye(self.size), lower=True).T)
-
-    def _reordered(self, order: Array, labels: Labels | None) -> dict[str, Any]:
-        return {} if self.metric_root is None else {"metric_root": self.metric_root[order]}
+        self._set_moves(metric, fixed)
 
     def __repr__(self) -> str:
-        return self._details(self._radius_text, "" if self.metric_root is None else "with metric")
+        return self._details(self._radius_text, *self._moves_text)
 
 
 class DelageYe(TwoMoments):

@@ -7,19 +7,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from robustopt import _checks
 from robustopt._checks import Array, Labels
-from robustopt.ambiguity.base import Ambiguity, conjugate
+from robustopt.ambiguity.base import conjugate
+from robustopt.ambiguity.moves import Moving
 from robustopt.distributions import Empirical, as_model
 from robustopt.errors import ModelError
+from robustopt.losses.algebra import Value, dense, times
 
 
 def _order(name: str, value: Any) -> float:
     return math.inf if isinstance(value, str | float) and value in ("inf", math.inf) else _checks.number(name, value, 1)
 
 
-class Wasserstein(Ambiguity):
+class Wasserstein(Moving):
     """The distributions within `radius` of `center`, in the distance (least E‖X − Y‖ᵖ over couplings)^(1/p).
 
     Args:
@@ -28,16 +31,31 @@ class Wasserstein(Ambiguity):
         p: The order of the distance, from 1 to infinity.
         norm: The order of the norm ‖·‖ on X, from 1 to infinity.
         support: Bounds (lower, upper) on X, each a number, a vector or None. They need a sample as centre.
+        metric: A positive definite matrix H. A move x then has the length ‖H^½·x‖, which is √(x'Hx) at norm 2.
+        fixed: The components that do not move, such as cash or a class label: by label, or by position where `center`
+            has no labels. A constant column that is not fixed draws a warning, unless `fixed` is `[]`.
     """
 
     p: float
     norm: float
     support: tuple[Array, Array] | None
 
-    def __init__(self, center: Any, radius: Any, p: float = 2, norm: float = 2, support: Any = None):
+    def __init__(
+        self,
+        center: Any,
+        radius: Any,
+        p: float = 2,
+        norm: float = 2,
+        support: Any = None,
+        metric: Any = None,
+        fixed: Any = None,
+    ):
         self._set(nominal=as_model(center, "center"), p=_order("p", p), norm=_order("norm", norm))
         self._set_radius(radius)
         self._set(support=None if support is None else self._bounds(support))
+        self._set_moves(metric, fixed, self.norm)
+        if np.isinf(self._limits).all():
+            self._set(support=None)
 
     def _bounds(self, support: Any) -> tuple[Array, Array] | None:
         if not isinstance(support, tuple | list) or len(support) != 2:
@@ -77,19 +95,61 @@ class Wasserstein(Ambiguity):
     @property
     def is_separable(self) -> bool:
         """Whether the transport cost splits by component."""
-        return self.p == self.norm
+        return self.p == self.norm and (self.metric_root is None or sp.issparse(self.metric_root))
+
+    @cached_property
+    def _strides(self) -> Array:
+        """How far a move of length 1 can take each component."""
+        root = self.metric_root
+        if root is None:
+            return np.ones(self.size)
+        return root.sum(axis=1) if sp.issparse(root) else np.linalg.norm(root, self.dual_norm, axis=1)
+
+    def _pushes_in(self, columns: Array, slopes: Value) -> Value:
+        """As `_pushes`, for rows in their own `columns` of X: all of them, or one where the cost is separable."""
+        if self.metric_root is None or columns.shape[1] == self.size:
+            return self._pushes(slopes)
+        return times(self._strides[columns], slopes)
+
+    def _moves_in(self, columns: Array, steps: Value) -> Value:
+        """As `_moves`, for such rows."""
+        if self.metric_root is None or columns.shape[1] == self.size:
+            return self._moves(steps)
+        return times(self._strides[columns], steps)
+
+    def _lengths(self, moves: Array) -> Array:
+        """The length of each row, which is a move that leaves the fixed components alone."""
+        if self.metric_root is not None:
+            moving = np.flatnonzero(~self._is_fixed)
+            moves = np.linalg.solve(dense(self.metric_root[moving]), moves[:, moving].T).T
+        return np.linalg.norm(moves, self.norm, axis=1)
+
+    @property
+    def _limits(self) -> tuple[Array, Array]:
+        """The bounds that a move can run into. A fixed component meets none."""
+        lower, upper = self.support or (-np.inf, np.inf)
+        return np.where(self._is_fixed, -np.inf, lower), np.where(self._is_fixed, np.inf, upper)
+
+    @property
+    def _open_sides(self) -> tuple[Array, Array]:
+        """Masks of the components that can fall, and that can rise, without limit."""
+        lower, upper = self._limits
+        return np.isinf(lower) & ~self._is_fixed, np.isinf(upper) & ~self._is_fixed
 
     @cached_property
     def room(self) -> float:
-        """How far every scenario can move in any component without leaving the support."""
+        """The length of move that every scenario can make in any direction without leaving the support."""
         if self.support is None:
             return math.inf
-        rows = self.center.rows
-        return float(min((rows.min(axis=0) - self.support[0]).min(), (self.support[1] - rows.max(axis=0)).min()))
+        rows, moving = self.center.rows, ~self._is_fixed
+        gaps = np.minimum(rows.min(axis=0) - self.support[0], self.support[1] - rows.max(axis=0))
+        return float((gaps[moving] / self._strides[moving]).min())
 
     def _reordered(self, order: Array, labels: Labels | None) -> dict[str, Any]:
-        return {} if self.support is None else {"support": tuple(bound[order] for bound in self.support)}
+        support = self.support and tuple(bound[order] for bound in self.support)
+        return super()._reordered(order, labels) | {"support": support}
 
     def __repr__(self) -> str:
         support = "" if self.support is None else "with support"
-        return self._describe(repr(self.nominal), self._radius_text, f"p={self.p:g}", f"norm={self.norm:g}", support)
+        orders = f"p={self.p:g}", f"norm={self.norm:g}"
+        return self._describe(repr(self.nominal), self._radius_text, *orders, support, *self._moves_text)

@@ -29,8 +29,7 @@ from robustopt.measures import Branch
 
 def in_whitened_terms(ambiguity: TwoMoments, slope: Array) -> tuple[Array, Array]:
     """The slopes in z and in δ of the functions slope'X, one a row."""
-    push = slope if ambiguity.metric_root is None else slope @ ambiguity.metric_root
-    return ambiguity.moments.loadings(slope), ambiguity.current_radius * push
+    return ambiguity.moments.loadings(slope), ambiguity.current_radius * ambiguity._pushes(slope)
 
 
 def _span(vectors: Array) -> Array:
@@ -84,7 +83,7 @@ class MomentPrimal(Primal):
         # Directions that no piece feels need no variables.
         felt = slopes if curvatures is None else np.vstack([slopes, *curvatures[own]])
         z_basis, move_basis = (_span(part) for part in in_whitened_terms(ambiguity, felt))
-        moves = move_basis if ambiguity.metric_root is None else ambiguity.metric_root @ move_basis
+        moves = ambiguity._moves(move_basis.T).T
         lift = np.hstack([ambiguity.moments.factor @ z_basis, ambiguity.current_radius * moves])
         forms = np.zeros((len(slopes), lift.shape[1] + 1, lift.shape[1] + 1))
         forms[:, :-1, :-1] = 0 if curvatures is None else lift.T @ curvatures @ lift
@@ -224,7 +223,7 @@ class MomentPrimal(Primal):
             values, vectors = np.linalg.eigh((z.T * weights) @ z)
             z = z @ (vectors / np.sqrt(values)) @ vectors.T
         moves = moves / math.sqrt(max(weights @ (moves**2).sum(axis=1), 1)) @ move_basis.T * ambiguity.current_radius
-        rows += z @ (factor @ z_basis).T + (moves if ambiguity.metric_root is None else moves @ ambiguity.metric_root.T)
+        rows += z @ (factor @ z_basis).T + ambiguity._moves(moves)
         unfelt = factor @ (scipy.linalg.null_space(z_basis.T) if rank else np.eye(factor.shape[1]))
         if count := unfelt.shape[1]:
             heaviest = int(weights.argmax())

@@ -36,18 +36,22 @@ def unit_direction(slope: Array, norm: float) -> Array:
     return direction / (np.linalg.norm(direction, norm) or 1)
 
 
-def steepest(structure: Structure, ball: Wasserstein) -> Array:
-    """The slope, among the pieces of a convex piecewise affine loss, with the largest dual norm."""
+def extreme_slopes(structure: Structure) -> Array:
+    """For each component, the steepest slope in it of a convex piecewise affine loss."""
     pieces, slope = structure.maxima, structure.slope
-    if not pieces:
-        return slope
     highest = slope + sum(pieces.slope[group].max(axis=0) for group in pieces.groups)
     lowest = slope + sum(pieces.slope[group].min(axis=0) for group in pieces.groups)
-    extreme = np.where(highest >= -lowest, highest, lowest)
-    if structure.components is not None:
+    return np.where(highest >= -lowest, highest, lowest)
+
+
+def steepest(structure: Structure, ball: Wasserstein) -> Array:
+    """Among the pieces of a convex piecewise affine loss, the slope in the step δ with the largest dual norm."""
+    structure = ball._felt(structure)
+    extreme = extreme_slopes(structure)
+    if not structure.maxima or structure.components is not None:
         return extreme
     if ball.norm == 1:
-        return extreme * (np.arange(len(slope)) == np.abs(extreme).argmax())
+        return extreme * (np.arange(len(extreme)) == np.abs(extreme).argmax())
     slopes = structure.expanded().slope
     return slopes[np.linalg.norm(slopes, ball.dual_norm, axis=1).argmax()]
 
@@ -61,7 +65,9 @@ class Transport(Primal):
         )
         self.values = self.blocks.values(self.sample.rows) + self.blocks.constant
         self.starts = np.flatnonzero(np.diff(self.blocks.block, prepend=-1))
-        self.pushes = ball.current_radius * np.linalg.norm(self.blocks.slope, ball.dual_norm, axis=1)
+        self.columns = self.blocks.columns[self.blocks.block]  # Those of X that each piece holds.
+        self.step_slopes = ball._pushes_in(self.columns, self.blocks.slope)
+        self.pushes = ball.current_radius * np.linalg.norm(self.step_slopes, ball.dual_norm, axis=1)
         self.is_free = ball.support is None and not structure.long
         self.most_levels = max(
             4, MOST_CELLS // (self.values.size * (1 if self.is_free else 1 + self.blocks.slope.shape[1]))
@@ -69,11 +75,8 @@ class Transport(Primal):
 
     @cached_property
     def scale(self) -> float:  # type: ignore[override]
-        long, reach = self.structure.long, self.ball.spread + self.ball.current_radius
-        own = np.maximum.reduceat(
-            (np.abs(self.blocks.slope) * reach[self.blocks.columns[self.blocks.block]]).sum(axis=1),
-            self.starts,
-        )
+        long, reach = self.structure.long, self.ball.spread + self.ball.current_radius * self.ball._strides
+        own = np.maximum.reduceat((np.abs(self.blocks.slope) * reach[self.columns]).sum(axis=1), self.starts)
         return float(
             own.sum() + self.structure.long_weights @ [(np.abs(long.slope[g]) @ reach).max() for g in long.groups]
         )
@@ -87,10 +90,9 @@ class Transport(Primal):
 
     def _escapes(self) -> bool:
         """Whether the loss grows without bound along some ray in the support."""
-        size, long = self.structure.size, self.structure.long
-        lower, upper = self.ball.support or (np.full(size, -np.inf), np.full(size, np.inf))
-        down, up = -1.0 * np.isinf(lower), 1.0 * np.isinf(upper)
-        columns, slopes = self.blocks.columns[self.blocks.block], self.blocks.slope
+        falls, climbs = self.ball._open_sides
+        down, up = -1.0 * falls, 1.0 * climbs
+        columns, slopes, long = self.columns, self.blocks.slope, self.structure.long
         rises = np.maximum(slopes * down[columns], slopes * up[columns]).sum(axis=1)
         if long:
             ray = cp.Variable(slopes.shape)
@@ -184,8 +186,9 @@ class Transport(Primal):
             constraints += self._budget(sizes, masses, np.ones(sizes.size))
             objective += np.outer(np.abs(levels.slopes), self.pushes).ravel() / unit @ sizes
         else:
-            moves, sizes = cp.Variable((len(row), blocks.slope.shape[1])), cp.Variable(len(row))
-            constraints += [*row_norms(moves, ball.norm, sizes), *self._budget(sizes, share, weights[row])]
+            steps, sizes = cp.Variable((len(row), self.step_slopes.shape[1])), cp.Variable(len(row))
+            moves = ball._moves_in(self.columns[piece], steps)
+            constraints += [*row_norms(steps, ball.norm, sizes), *self._budget(sizes, share, weights[row])]
             constraints += self._inside(moves, share, row, piece)
             objective += cp.sum(cp.multiply(worth[:, None] * ball.current_radius * blocks.slope[piece], moves))
             long = self.structure.long
@@ -200,22 +203,23 @@ class Transport(Primal):
         shares = np.maximum(share.value, 1e-13)
         if self.is_free:
             distance = np.maximum(sizes.value, 0) / np.bincount(cell, weights[row] * shares)
-            directions = np.array([unit_direction(slope, ball.norm) for slope in blocks.slope])
-            steps = (distance[cell] * np.sign(levels.slopes[level]))[:, None] * directions[piece]
+            directions = np.array([unit_direction(slope, ball.norm) for slope in self.step_slopes])
+            directions = ball._moves_in(self.columns, directions)
+            shifts = (distance[cell] * np.sign(levels.slopes[level]))[:, None] * directions[piece]
         else:
-            steps = moves.value / shares[:, None]
+            shifts = moves.value / shares[:, None]
         shape = (count, depth, pieces)
         return Solution(
             value,
             weights @ split.value,
-            lambda: self._model(shares.reshape(shape), steps.reshape(*shape, -1)),
+            lambda: self._model(shares.reshape(shape), shifts.reshape(*shape, -1)),
         )
 
-    def _inside(self, moves: cp.Variable, share: cp.Variable, row: Array, piece: Array) -> list[cp.Constraint]:
+    def _inside(self, moves: cp.Expression, share: cp.Variable, row: Array, piece: Array) -> list[cp.Constraint]:
         if self.ball.support is None:
             return []
-        columns, constraints = self.blocks.columns[self.blocks.block[piece]], []
-        for sign, bound in zip((-1, 1), self.ball.support, strict=True):
+        columns, constraints = self.columns[piece], []
+        for sign, bound in zip((-1, 1), self.ball._limits, strict=True):
             room = sign * (bound[columns] - self.sample.rows[row[:, None], columns]) / self.ball.current_radius
             if len(cells := np.flatnonzero(np.isfinite(room))):
                 room = room.ravel()[cells]
@@ -251,7 +255,7 @@ class Transport(Primal):
         )
         if ball.support is not None:
             move = np.clip(move, ball.support[0] - start, ball.support[1] - start)
-        lengths = np.linalg.norm(move, ball.norm, axis=1) / ball.current_radius
+        lengths = ball._lengths(move) / ball.current_radius
         if math.isinf(ball.p):
             move /= np.maximum(lengths, 1)[:, None]
         else:

@@ -20,13 +20,14 @@ from robustopt.evaluation.adversary import Adversary, Assessment, adversary, on_
 from robustopt.evaluation.extremes import equalizing, signed_power, steps_of
 from robustopt.evaluation.laws import law_of
 from robustopt.evaluation.moments import best_move
-from robustopt.evaluation.transport import Transport, steepest, unit_direction
+from robustopt.evaluation.transport import Transport, extreme_slopes, steepest, unit_direction
 from robustopt.evaluation.wasserstein_var import WorstQuantiles
 from robustopt.evaluation.weights import branch_weights, curve_weights
 from robustopt.losses import Loss
 from robustopt.measures import Branch, Curve, Expectile, split_moments
 
 _METHOD = "the nominal law, moved along the steepest direction of the loss"
+_UNMOVED = "the nominal law, as no move within the ball changes the loss"
 _RARE = 1e-9  # The probability that is sent far away where the supremum is not attained.
 
 
@@ -47,8 +48,11 @@ class Shifts(Adversary):
 
     def __init__(self, ball: Wasserstein, loss: Loss):
         assert loss.structure is not None
-        self.ball, self.loss, self.slope = ball, loss, steepest(loss.structure, ball)
-        self.lipschitz = float(np.linalg.norm(self.slope, ball.dual_norm))
+        self.ball, self.loss, self.slope = ball, loss, extreme_slopes(loss.structure)
+        push = steepest(loss.structure, ball)
+        self.lipschitz = float(np.linalg.norm(push, ball.dual_norm))
+        # The shortest move that raises the loss by 1.
+        self.direction = ball._moves(unit_direction(push, ball.norm)) / (self.lipschitz or 1)
         self.reach = ball.current_radius * self.lipschitz
         self.losses = loss.on(ball.center.rows) if isinstance(ball.center, Empirical) else None
         if self.losses is not None and self.reach < 1e-15 * abs(self.losses[0]):
@@ -70,7 +74,8 @@ class Shifts(Adversary):
 
     def worst(self, branch: Branch) -> Assessment:
         if not self.reach:
-            return replace(on_law(branch, self.nominal, "the loss is constant"), worst=lambda: self.ball.center)
+            found = on_law(branch, self.nominal, _UNMOVED)
+            return replace(found, worst=lambda: self.ball.center, stress=self._stress(branch, 0.0))
         if branch.quantile is not None and self.loss.is_affine:
             return replace(self.aggregate(branch, 1), worst=lambda: self._to_quantile(branch))
         rest, gain, curvature = split_moments(branch)
@@ -135,7 +140,7 @@ class Shifts(Adversary):
 
     def _moved(self, masses: Array, shifts: Array, rise: Callable[[Array, Array], Array] | None = None) -> Model:
         """The centre with the loss raised by `shifts`, or by rise(loss, shift), on stretches of outcomes."""
-        centre, direction = self.ball.center, unit_direction(self.slope, self.ball.norm) / self.lipschitz
+        centre, direction = self.ball.center, self.direction
         edges, note = (
             running(masses),
             "the centre, with outcomes moved along the steepest direction of the loss",
@@ -193,7 +198,7 @@ class Shifts(Adversary):
         losses, centre = self.losses, self.ball.center
         if losses is None or not self.loss.is_affine:
             return None
-        step = unit_direction(self.slope, self.ball.norm) * premium / (self.lipschitz or 1)
+        step = self.direction * premium
         return lambda: (
             np.vstack([centre.rows, step, 0 * step]),
             np.append(branch_weights(branch, losses, centre.weights), [1, -1]),

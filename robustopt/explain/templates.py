@@ -20,6 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustopt.ambiguity import Box, ChiSquare, DelageYe, TotalVariation
+from robustopt.ambiguity.moves import Moving
 from robustopt.compiler.case import Case
 from robustopt.compiler.step import Math, Step
 from robustopt.losses.algebra import is_zero
@@ -51,7 +52,8 @@ CONDITIONS: dict[str, Callable[[Step], object]] = {
     "blocks": lambda step: step.facts["blocks"] > 1,
     # The set.
     "radius": lambda step: step.case.ambiguity.current_radius,
-    "metric": lambda step: getattr(step.case.ambiguity, "metric_root", None) is not None,
+    "metric": lambda step: isinstance(step.case.ambiguity, Moving) and step.case.ambiguity._has_metric,
+    "fixed": lambda step: isinstance(step.case.ambiguity, Moving) and step.case.ambiguity._is_fixed.any(),
     "support": lambda step: step.case.ambiguity.support is not None,
     "unbounded": lambda step: not np.isfinite(step.case.ambiguity.support).all(),
     "free": lambda step: step.case.ambiguity.support is None and not step.case.structure.long,

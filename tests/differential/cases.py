@@ -1,5 +1,6 @@
 """Random small models. The same seed gives the same model in any unit."""
 
+import warnings
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -7,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 import robustopt as ro
+from robustopt.errors import ModelWarning
 
 SETS = [
     "sample",
@@ -52,6 +54,8 @@ LOSSES = [
 ]
 
 ONE_RETURN = range(2_000_000, 3_000_000)  # These seeds give a convex function of one return on a moment set.
+FIXED = range(3_000_000, 4_000_000)  # These give a ball with fixed components, a metric, or both.
+BALLS = ["wasserstein", "wasserstein", "supported", "supported", "elliptical-ball", "gelbrich", "gelbrich", "shaped"]
 
 
 @dataclass
@@ -98,6 +102,24 @@ def measure(rng, unit):
         lambda: 0.5 * ro.Expectile(0.8) + 0.5 * pick(rng, [ro.Mean(), ro.ES(level())]),
     ]
     return pick(rng, makers)()
+
+
+def with_fixed(rng, ball):
+    """The same ball with some components fixed, or with a metric. The last component may be made constant."""
+    size, centre = ball.size, ball.nominal
+    fixed = rng.permutation(size)[: pick(rng, [0, 1, 1, 1, size - 1, rng.integers(size + 1)])]
+    root = rng.normal(size=(size, size))
+    metrics = [np.diag(10 ** rng.uniform(-1.5, 1.5, size)), root @ root.T + np.eye(size)]
+    metric = pick(rng, metrics + [None] * 3 * bool(len(fixed)))
+    varies = np.append(np.ones(size - 1), rng.random() < 0.7)
+    if isinstance(ball, ro.Gelbrich):
+        return ro.Gelbrich(ball.mean, ball.cov * np.outer(varies, varies), ball.radius, ball.shape, metric, fixed)
+    if isinstance(centre, ro.Empirical):
+        centre = ro.Empirical(np.where(varies, centre.atoms, centre.atoms[0]), centre.weights)
+    if metric is not None and ball.norm != 2:
+        is_fixed = np.isin(np.arange(size), fixed)
+        metric = metric * (is_fixed == is_fixed[:, None])
+    return ro.Wasserstein(centre, ball.radius, ball.p, ball.norm, ball.support, metric, fixed)
 
 
 def ambiguity(rng, kind, size, unit):
@@ -209,10 +231,12 @@ def build(seed, unit=None):
     drawn = 10.0 ** pick(rng, [-6, -4, -2, 0, 2, 4, 6, 9])
     unit = drawn if unit is None else unit
     kind = pick(rng, ["moments", "gelbrich", "gelbrich", "delage-ye"] if seed in ONE_RETURN else SETS)
+    kind = pick(rng, BALLS) if seed in FIXED else kind
     size = 1 if kind in ("laws", "central", "raw") else int(rng.integers(1, 4))
     size += 4 * (kind in ("moments", "gelbrich") and seed % 4 == 0)  # More factors than pieces.
+    size += seed in FIXED
     only_affine = kind in ("laws", "central", "marginals", "shaped", "elliptical", "elliptical-ball")
-    if seed in ONE_RETURN:
+    if seed in ONE_RETURN or (seed in FIXED and kind == "gelbrich" and seed % 5 == 0):
         expression, decision, constraints, draw = of_one_return(rng, size, unit)
     else:
         expression, decision, constraints, draw = loss(rng, "affine" if only_affine else pick(rng, LOSSES), size, unit)
@@ -222,10 +246,15 @@ def build(seed, unit=None):
         draw = lambda generator: point  # noqa: E731
     options = pick(rng, [{}, {}, {}, {"form": "textbook"}, {"method": "iterative"}])
     approach = pick(rng, ["WR", "WR", "WR", "MA2", "MA2", "MA1"])
+    risk = measure(rng, unit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # A column may be constant.
+        laws = ambiguity(rng, kind, size, unit)
+        laws = with_fixed(rng, laws) if seed in FIXED else laws
     return Case(
-        measure(rng, unit),
+        risk,
         expression,
-        ambiguity(rng, kind, size, unit),
+        laws,
         decision,
         constraints,
         draw,

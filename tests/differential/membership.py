@@ -17,11 +17,18 @@ def rows_of(model):
     return model.atoms.reshape(len(model.weights), -1)
 
 
+def whitening(ball):
+    """The matrix that turns moves, one a row, into the steps whose norm they cost, and a mask of the fixed ones."""
+    root = np.eye(ball.size) if ball.metric_root is None else sp.csr_array(ball.metric_root).toarray()
+    return np.linalg.pinv(root).T, ~root.any(axis=1)
+
+
 def transport_cost(ball, model):
     """The least E‖X − Y‖ᵖ in units of the radius, counting each far atom from its nearest scenario."""
-    centre = ball.center
-    distances = cdist(rows_of(model), rows_of(centre), "minkowski", p=ball.norm) / ball.radius
+    centre, (to_steps, fixed) = ball.center, whitening(ball)
+    distances = cdist(rows_of(model) @ to_steps, rows_of(centre) @ to_steps, "minkowski", p=ball.norm) / ball.radius
     costs = 1.0 * (distances > 1 + SLACK) if np.isinf(ball.p) else distances**ball.p
+    costs[(rows_of(model)[:, None, fixed] != rows_of(centre)[:, fixed]).any(axis=2)] = 1e300
     nearest = costs.min(axis=1)
     rows, columns = costs.shape
     margins = sp.vstack([sp.kron(sp.eye(rows), np.ones((1, columns))), sp.kron(np.ones((1, rows)), sp.eye(columns))])
@@ -39,10 +46,13 @@ def holds(ambiguity, model):
 
 @holds.register
 def _(ambiguity: ro.Wasserstein, model):
+    if not ambiguity.radius:
+        return np.array_equal(model.rvs(100, 0), ambiguity.center.rvs(100, 0))
     if not isinstance(model, ro.Empirical):
         # The sampler moves the centre's own draws, so one seed gives a coupling.
-        moves = np.linalg.norm(model.rvs(20_000, 0) - ambiguity.center.rvs(20_000, 0), ambiguity.norm, axis=1)
-        return np.median(moves) <= 2 * ambiguity.radius * (1 + SLACK)
+        moves, (to_steps, fixed) = model.rvs(20_000, 0) - ambiguity.center.rvs(20_000, 0), whitening(ambiguity)
+        lengths = np.linalg.norm(moves @ to_steps, ambiguity.norm, axis=1)
+        return np.median(lengths) <= 2 * ambiguity.radius * (1 + SLACK) and not moves[:, fixed].any()
     lower, upper = ambiguity.support or (-np.inf, np.inf)
     inside = (rows_of(model) >= lower).all() and (rows_of(model) <= upper).all()
     return inside and transport_cost(ambiguity, model) <= (0 if np.isinf(ambiguity.p) else 1) + 10 * SLACK
@@ -50,9 +60,9 @@ def _(ambiguity: ro.Wasserstein, model):
 
 @holds.register
 def _(ambiguity: ro.MeanCovariance | ro.Gelbrich, model):
-    root = ambiguity.metric_root
-    metric = None if root is None else np.linalg.inv(root @ root.T)
-    distance = ro.gelbrich_distance(model, ambiguity.nominal, metric)
+    to_steps, fixed = whitening(ambiguity)
+    # A fixed component has an infinite weight, and any smaller one gives a lower bound.
+    distance = ro.gelbrich_distance(model, ambiguity.nominal, to_steps @ to_steps.T + 1e4 * np.diag(fixed))
     return distance <= ambiguity.radius * (1 + SLACK) + 30 * SLACK * ambiguity.spread.max()
 
 

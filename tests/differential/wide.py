@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 import robustopt as ro
-from tests.differential.cases import pick
+from tests.differential.cases import FIXED, pick
 
 
 def stocks(rng, rows, assets):
@@ -34,13 +34,18 @@ def returns(rng, rows, assets):
     return table
 
 
-def ambiguity(rng, rows):
+def ambiguity(rng, rows, with_fixed):
     count, radius = len(rows), rows.std() * 10 ** rng.uniform(-2, 0)
     weighted = ro.Empirical(rows, rng.dirichlet(np.full(count, 3.0)))
     makers = [
-        *[lambda: rows, lambda: ro.Wasserstein(rows, radius), lambda: ro.Gelbrich.from_samples(rows, radius)] * 3,
+        *[
+            lambda: rows,
+            lambda: ro.Wasserstein(rows, radius, fixed=[]),
+            lambda: ro.Gelbrich.from_samples(rows, radius, fixed=[]),
+        ]
+        * 3,
         lambda: weighted,
-        lambda: ro.Wasserstein(weighted, radius, pick(rng, [1, 2, 3]), pick(rng, [1, 2, np.inf])),
+        lambda: ro.Wasserstein(weighted, radius, pick(rng, [1, 2, 3]), pick(rng, [1, 2, np.inf]), fixed=[]),
         lambda: ro.MeanCovariance.from_samples(rows),
         lambda: ro.Polytope([rows[: count // 2], rows[count // 2 :]]),
         lambda: ro.FiniteSet([rows[: count // 2], weighted]),
@@ -48,6 +53,13 @@ def ambiguity(rng, rows):
         lambda: ro.ChiSquare(rows, 4 / count),
         lambda: ro.TotalVariation(rows, 2 / count),
     ]
+    if with_fixed:
+        fixed, metric = [0, *rng.integers(rows.shape[1], size=2)], np.diag(rng.uniform(0.3, 3, rows.shape[1]))
+        options = {"fixed": fixed, "metric": pick(rng, [None, None, metric])}
+        makers = [
+            lambda: ro.Wasserstein(rows, radius, pick(rng, [1, 2, 2]), pick(rng, [1, 2, 2, np.inf]), **options),
+            lambda: ro.Gelbrich.from_samples(rows, radius, **options),
+        ]
     return pick(rng, makers)()
 
 
@@ -87,7 +99,7 @@ def build(seed):
     table = returns(rng, int(rng.integers(100, 220)), pick(rng, [45, 110, 170, 170]))
     unit, budget = pick(rng, [1, 1, 100, 1e-3]), pick(rng, [1, 1, 1e6])
     w, limits, cost = mandate(rng, table, budget)
-    X, ball = ro.Random(w.size), ambiguity(rng, unit * table)
+    X, ball = ro.Random(w.size), ambiguity(rng, unit * table, seed in FIXED)
     measures = [*[ro.ES(0.95), ro.ES(0.8)] * 2, 0.3 * ro.Mean() + 0.7 * ro.ES(0.9), ro.ES(0.5) + ro.ES(0.9)]
     measures += [
         ro.Kusuoka([ro.ES(0.8), ro.Mean() + ro.ES(0.6)]),

@@ -11,13 +11,13 @@ from robustopt._cones import geometric_mean, row_norms
 from robustopt.compiler.builder import Builder, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rules.exposure import supporting_pieces
-from robustopt.compiler.rules.legend import MOMENTS
+from robustopt.compiler.rules.legend import MOMENTS, MOVING
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, shaped, times
 
 MOMENT_LEGEND = (
     MOMENTS[1],
-    r"<<radius: r, \|\cdot\|, \|\cdot\|_*: the radius, the norm of its metric, and the dual norm>>",
+    rf"<<radius: r, \|\cdot\|, \|\cdot\|_*: the radius, the norm of its metric, and the dual norm {MOVING} >>",
 )
 SLOPE = r"<<kinks: \hat v@_{jk} // v_k>>"
 HEIGHT = rf"\phi@_j (<<kinks: \hat b@_{{jk}} // b_k>> + \mu^\top {SLOPE}) - c@_j <<radius: + s@_{{jk}}>>"

@@ -175,7 +175,7 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
     top, pieces = np.abs(slopes).max(), len(blocks.block)
     bonuses = dot(slopes[:, None], shaped(blocks.constant, 1, pieces))
     if price is not None:
-        gain = shaped(gains(case, builder, top * blocks.slope, price), 1, pieces)
+        gain = shaped(gains(case, builder, top * blocks.slope, blocks.columns[blocks.block], price), 1, pieces)
         bonuses = plus(bonuses, dot((np.abs(slopes[:, None]) / top) ** ball.q, gain))
     offsets = plus(times(slopes, blocks.offset), -case.payoff.offsets)
     if not affine(offsets):

@@ -38,8 +38,7 @@ class Exposure:
 def reach_of(builder: Builder, ambiguity: Any, slope: Value) -> Value:
     if not (isinstance(ambiguity, Gelbrich) and ambiguity.current_radius):
         return 0.0
-    push = slope if ambiguity.metric_root is None else dot(ambiguity.metric_root.T, slope)
-    return builder.radius(ambiguity) * builder.norm("length", push)
+    return builder.radius(ambiguity) * builder.norm("length", ambiguity._pushes(slope))
 
 
 def exposure_of(builder: Builder, ambiguity: Any, constant: Value, slope: Value) -> Exposure:

@@ -118,7 +118,8 @@ def affine_pieces(case: Case, builder: Builder) -> cp.Expression:
         ("M@", r"<<radius: \gamma@>>"),
         legend=(
             r"f_k: quadratic piece $k$ of the loss",
-            r"z<<radius: , \delta>>: free vectors; a constraint for all their values is one matrix inequality",
+            r"z<<radius: , \delta>>: free vectors; a constraint for all their values is one matrix inequality "
+            r"<<fixed: ($\delta$ is 0 in the fixed components)>>",
             *_LEGEND,
         ),
     ),
@@ -127,9 +128,9 @@ def quadratic_pieces(case: Case, builder: Builder) -> cp.Expression:
     """Write X = μ + Lz + δ. One quadratic lies above another everywhere exactly when a matrix is semidefinite."""
     ambiguity, cells, squares = case.ambiguity, cells_of(case, builder), case.structure.squares
     factor, mean, size = ambiguity.moments.factor, ambiguity.moments.mean, case.structure.size
-    rank, moves = factor.shape[1], size if ambiguity.current_radius else 0
+    root = ambiguity._pushes(np.eye(size))
+    rank, moves = factor.shape[1], root.shape[1] if ambiguity.current_radius else 0
     builder.reserve(len(cells.factor) * (rank + moves) ** 2 * 10, [rank + moves + 1] * np.count_nonzero(cells.factor))
-    root = np.eye(size) if ambiguity.metric_root is None else ambiguity.metric_root
     lift = np.hstack([factor, root[:, :moves]])
     # The radius scales the columns of δ, as a parameter where it is one.
     moved = (np.arange(rank + moves + 1) >= rank) & (np.arange(rank + moves + 1) < rank + moves)

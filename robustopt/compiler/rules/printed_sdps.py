@@ -79,7 +79,7 @@ def majorant(case: Case, builder: Builder, more_cones: int) -> Majorant:
         return Majorant(bordered(big, y, y0), cost, units)
     left, values, _ = np.linalg.svd(ball.moments.factor / unit, full_matrices=False)
     root = (left * values) @ left.T
-    metric = np.eye(n) if ball.metric_root is None else np.linalg.inv(ball.metric_root @ ball.metric_root.T)
+    metric = np.linalg.inv(ball._moves(ball._pushes(np.eye(n))))
     gamma, z = builder.variable("gamma", nonneg=True), builder.variable("z")
     second = builder.variable("Z", (n, n), symmetric=True)
     builder.add(cp.bmat([[gamma * metric - big, gamma * (metric @ root)], [gamma * (root @ metric), second]]) >> 0)
@@ -91,9 +91,9 @@ def majorant(case: Case, builder: Builder, more_cones: int) -> Majorant:
 
 def _printed(test: Need) -> tuple[Need, Need]:
     def holds(case: Case, builder: Builder) -> object:
-        return (
-            not case.is_maximum and case.ambiguity.shape is None and case.loss.structure and test.holds(case, builder)
-        )
+        # The printed programs need a finite metric. The general rules take a ball with fixed components.
+        is_plain = case.ambiguity.shape is None and not case.ambiguity._is_fixed.any()
+        return not case.is_maximum and is_plain and case.loss.structure and test.holds(case, builder)
 
     return needs.TEXTBOOK, Need("", holds)
 
@@ -310,11 +310,10 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
     assert isinstance(measure, MeanVariance)
     require_affine(slope)
     gamma, y, z = (builder.variable(name, nonneg=True) for name in ("gamma", "y", "z"))
-    push = slope if ball.metric_root is None else dot(ball.metric_root.T, slope)
     builder.add(
         cp.SOC(z - measure.k * y + 1, cp.hstack([2 * dot(ball.moments.factor.T, slope), z + measure.k * y - 1]))
     )
-    builder.add(cp.SOC(y + gamma, cp.hstack([2 * push, y - gamma])), measure.k * y <= 1)
+    builder.add(cp.SOC(y + gamma, cp.hstack([2 * ball._pushes(slope), y - gamma])), measure.k * y <= 1)
     return weight * (constant + dot(ball.moments.mean, slope) + gamma * builder.radius(ball, 2) + y / 4 + measure.k * z)
 
 

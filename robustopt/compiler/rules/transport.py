@@ -7,6 +7,7 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from robustopt._checks import Array
 from robustopt._cones import geometric_mean, row_norms
 from robustopt.ambiguity import Wasserstein
 from robustopt.compiler import needs
@@ -20,9 +21,10 @@ from robustopt.losses import Blocks
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, selection, shaped, symbolic, times
 
 
-def gains(case: Case, builder: Builder, slopes: Value, price: Value) -> Value:
-    """For each row v, the most that a move δ adds to radius·v'δ − price·‖δ‖ᵖ/p."""
+def gains(case: Case, builder: Builder, slopes: Value, columns: Array, price: Value) -> Value:
+    """For each row v of slopes in those `columns` of X, the most that a move x adds to radius·v'x − price·‖x‖ᵖ/p."""
     ball = case.ambiguity
+    slopes = ball._pushes_in(columns, slopes)
     if symbolic(slopes):
         lengths = builder.variable("length", slopes.shape[0])
         builder.add(*row_norms(slopes, ball.dual_norm, lengths))
@@ -124,7 +126,8 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
         # The gain scales with the slope of the level, so one cone serves each piece.
         top = np.abs(slopes).max()
         ratio = (np.abs(factor) / top) ** (ball.q if ball.p > 1 else 1)
-        heights = plus(heights, times(ratio, pick(gains(case, builder, top * blocks.slope, price), piece)))
+        gain = gains(case, builder, top * blocks.slope, blocks.columns[blocks.block], price)
+        heights = plus(heights, times(ratio, pick(gain, piece)))
     else:
         directions, columns = (
             scale_rows(factor, pick(blocks.slope, piece)),
@@ -135,13 +138,13 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
             constant, slope = supporting_pieces(case, builder, len(row))
             heights = plus(heights, times(factor, constant + cp.sum(cp.multiply(slope, points), axis=1)))
             directions = plus(directions, scale_rows(factor, slope))
-        for sign, bound in zip((-1, 1), ball.support or (), strict=False):
+        for sign, bound in zip((-1, 1), ball._limits, strict=True):
             room = sign * (bound[columns] - points)
             if len(cells := np.flatnonzero(np.isfinite(room))):
                 duals = builder.variable("support", len(cells), nonneg=True)
                 heights = plus(heights, selection(cells // width, len(row)).T @ cp.multiply(room.ravel()[cells], duals))
                 directions = plus(directions, shaped(selection(cells, room.size).T @ (-sign * duals), *room.shape))
-        heights = plus(heights, gains(case, builder, directions, price))
+        heights = plus(heights, gains(case, builder, directions, columns, price))
     payoff, builder.writes_scenarios = builder.variable("payoff", count), True
     if groups > 1:
         tops = builder.variable("top", count * len(active) * groups)

@@ -15,7 +15,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import MAO, NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules import measures
 from robustopt.compiler.rules.exposure import Exposure, coefficient, on_disc
-from robustopt.compiler.rules.legend import MOMENTS, RADIUS, TOTAL, WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import MOMENTS, MOVING, RADIUS, TOTAL, WASSERSTEIN_RADIUS
 from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
 from robustopt.distributions.extremal import pareto
@@ -26,7 +26,8 @@ from robustopt.measures import split_moments
 
 def _lipschitz(case: Case, builder: Builder) -> Value:
     """The largest dual norm of a slope of the loss."""
-    structure, ball = case.structure, case.ambiguity
+    ball = case.ambiguity
+    structure = ball._felt(case.structure)
     pieces, order = structure.maxima, ball.dual_norm
     if not pieces:
         return builder.norm("length", structure.slope, order)
@@ -86,8 +87,8 @@ def first_order_ball(case: Case, builder: Builder) -> cp.Expression:
     if ball.support is None:
         raise InfiniteRiskError(f"{reason} (use p > 1, a support, or WR)")
     blocks = structure.blocks(ball.is_separable)
-    for sign, bound in zip((-1, 1), ball.support, strict=True):
-        if not (open_ := np.isinf(bound)[blocks.columns[blocks.block]]).any():
+    for sign, side in zip((-1, 1), ball._open_sides, strict=True):
+        if not (open_ := side[blocks.columns[blocks.block]]).any():
             continue
         if structure.long:
             raise Refused("MA2 at p=1 with concave kinks needs a support that is bounded on all sides")
@@ -247,7 +248,8 @@ _LIPSCHITZ = Math(
     r"# + r \max_j |\phi@_j| \operatorname{Lip}(f)",
     legend=(
         RADIUS,
-        r"\operatorname{Lip}(f): the largest slope of the loss in $X$, in the dual of the ball's norm",
+        r"\operatorname{Lip}(f): the largest slope of the loss in $X$, in the dual of the ball's norm "
+        f"<<metric: with its metric>> {MOVING}",
     ),
 )
 
