@@ -145,7 +145,7 @@ def array(name: str, value: Any, dimensions: Sequence[int] = (1,), infinite: boo
         first = tuple(np.argwhere(bad)[0])
         raise ModelError(
             f"{name} has {result[first]}{position(value, first)} ({int(bad.sum())} such value(s) in all). "
-            "Drop or fill them first."
+            "Drop or fill every NaN and infinity first."
         )
     result.flags.writeable = False
     return result

@@ -8,7 +8,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +20,7 @@ from robustopt.errors import InfeasibleError, InfiniteRiskError, SolverError, Un
 from robustopt.evaluation.equalities import equal_to_worst_case
 from robustopt.measures import Measure
 from robustopt.problem import Problem
+from robustopt.solving import Result
 from robustopt.solving.progress import PATIENCE
 from robustopt.terms import Term, aggregated, worst_case
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 ROWS = ("nominal", "WR", "MA2", "MA1")
 COLUMNS = ("value", "decision", "kind", "variables", "constraints", "time", "gap", "reason", "same_as", "why_same")
+EMPTY_ROW: dict[str, Any] = {"decision": None, "kind": "", "reason": "", "same_as": "", "why_same": ""}
 
 
 def compare(
@@ -59,38 +61,66 @@ def compare(
         A row that provably equals WR is copied from it, not solved: its `same_as` is "WR", its `why_same` gives
         the reason, and its `time` is 0. In other rows both are empty.
     """
-    import pandas as pd
-
     ambiguity = as_ambiguity(ambiguity)
     worst = worst_case(measure, loss, ambiguity)
     listed = Problem(cp.Minimize(worst), constraints).constraints
-    is_centre = nominal is None or nominal is ambiguity.nominal
-    terms = {
-        "WR": worst,  # It is solved first, since other rows may be copies of it.
-        "nominal": worst_case(measure, loss, worst.ambiguity.nominal if is_centre else nominal),
-        "MA2": aggregated(measure, loss, worst.ambiguity, 2),
-        "MA1": aggregated(measure, loss, worst.ambiguity, 1),
-    }
-    equal = equal_to_worst_case(worst.measure, worst.reading, worst.ambiguity)
-    if not is_centre:
-        equal.pop("nominal", None)
-    problems = {name: Problem(cp.Minimize(term + cost), listed) for name, term in terms.items()}
-    variables = problems["WR"]._model.variables
+    variables = Problem(cp.Minimize(worst + cost), listed)._model.variables
     before = [(v, v.value) for v in (*variables, *(dual for c in listed for dual in c.dual_variables))]
-    rows: dict[str, dict[str, Any]] = {}
-    started = time.perf_counter()
+
+    def answer(term: Term) -> dict[str, Any]:
+        problem = Problem(cp.Minimize(term + cost), listed)
+        if variables:
+            return row_of(problem.solve(**options), _decision(variables))
+        value = float(problem.objective.value)
+        return {"value": value, "reason": "" if math.isfinite(value) else f"{term.title} is infinite: {term.method}."}
+
     try:
-        for name, term in terms.items():
-            if name in equal and not rows["WR"]["reason"]:
-                rows[name] = copy.deepcopy(rows["WR"]) | {"time": 0.0, "same_as": "WR", "why_same": equal[name]}
-                continue
-            with _announced(f"{name}, row {len(rows) + 1} of {len(terms)}", started, options.get("progress")):
-                rows[name] = _row(problems[name], term, variables, options)
+        is_centre = nominal is None or nominal is ambiguity.nominal
+        return side_by_side(worst, None if is_centre else nominal, answer, options.get("progress"))
     finally:
         for variable, value in before:
             variable.save_value(value)
+
+
+def side_by_side(
+    worst: Term, nominal: Any, answer: Callable[[Term], dict[str, Any]], progress: bool | None = None
+) -> pd.DataFrame:
+    """The table of `compare`, where `answer` gives the row for a term. `nominal` is None for the set's centre."""
+    import pandas as pd
+
+    measure, loss, ambiguity = worst.measure, worst.loss, worst.ambiguity
+    terms = {
+        "WR": worst,  # It is solved first, since other rows may be copies of it.
+        "nominal": worst_case(measure, loss, ambiguity.nominal if nominal is None else nominal),
+        "MA2": aggregated(measure, loss, ambiguity, 2),
+        "MA1": aggregated(measure, loss, ambiguity, 1),
+    }
+    equal = equal_to_worst_case(measure, worst.reading, ambiguity)
+    if nominal is not None:
+        equal.pop("nominal", None)
+    rows: dict[str, dict[str, Any]] = {}
+    started = time.perf_counter()
+    for name, term in terms.items():
+        if name in equal and not rows["WR"]["reason"]:
+            rows[name] = copy.deepcopy(rows["WR"]) | {"time": 0.0, "same_as": "WR", "why_same": equal[name]}
+            continue
+        with _announced(f"{name}, row {len(rows) + 1} of {len(terms)}", started, progress):
+            rows[name] = _row(answer, term)
     table = pd.DataFrame([rows[name] for name in ROWS], index=list(ROWS), columns=COLUMNS)
     return table.astype({"variables": "Int64", "constraints": "Int64"})
+
+
+def row_of(result: Result, decision: Any) -> dict[str, Any]:
+    row = {"value": result.value, "decision": decision, "kind": result.kind, "gap": result.gap}
+    return EMPTY_ROW | row | {"variables": result.size[0], "constraints": result.size[1], "time": result.total_time}
+
+
+def _decision(variables: list[cp.Variable]) -> Any:
+    decision: dict[str, Any] = {}
+    for variable in variables:
+        names = (variable.name() + f"#{k}" * (k > 1) for k in itertools.count(1))
+        decision[next(name for name in names if name not in decision)] = np.array(variable.value)
+    return decision if len(variables) > 1 else np.array(variables[0].value)
 
 
 @contextmanager
@@ -113,25 +143,12 @@ def _announced(row: str, started: float, asked: bool | None) -> Iterator[None]:
         timer.cancel()
 
 
-def _row(problem: Problem, term: Term, variables: list[cp.Variable], options: dict[str, Any]) -> dict[str, Any]:
+def _row(answer: Callable[[Term], dict[str, Any]], term: Term) -> dict[str, Any]:
     start = time.perf_counter()
-    row: dict[str, Any] = {"value": math.nan, "decision": None}
-    row |= dict.fromkeys(("kind", "reason", "same_as", "why_same"), "")
     try:
-        if variables:
-            result = problem.solve(**options)
-            decision: dict[str, Any] = {}
-            for variable in variables:
-                names = (variable.name() + f"#{k}" * (k > 1) for k in itertools.count(1))
-                decision[next(name for name in names if name not in decision)] = np.array(variable.value)
-            row |= {"value": result.value, "kind": result.kind, "gap": result.gap}
-            row |= {"variables": result.size[0], "constraints": result.size[1]}
-            row["decision"] = decision if len(variables) > 1 else np.array(variables[0].value)
-        else:
-            row["value"] = float(problem.objective.value)
-            row["reason"] = "" if math.isfinite(row["value"]) else f"{term.title} is infinite: {term.method}."
+        row = answer(term)
     except (UnsupportedError, UnboundedError, SolverError, InfeasibleError) as error:
         if isinstance(error, InfeasibleError) and error.constraints:
             raise  # The constraints are the same in every row.
-        row |= {"value": math.inf if isinstance(error, InfiniteRiskError) else math.nan, "reason": str(error)}
-    return row | {"time": time.perf_counter() - start}
+        row = {"value": math.inf if isinstance(error, InfiniteRiskError) else math.nan, "reason": str(error)}
+    return EMPTY_ROW | {"time": time.perf_counter() - start} | row

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from robustopt._checks import Array
-from robustopt.applications._strategy import Formulation, Strategy
+from robustopt.applications._sample import Sample
+from robustopt.applications._strategy import Posed, Strategy
 from robustopt.errors import InfiniteRiskError, ModelError, RobustOptError
-from robustopt.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,24 +24,25 @@ class Point:
     gap: float = math.nan
 
 
-def attempt(strategy: Strategy, problem: Problem, model: Formulation) -> Point:
+def attempt(strategy: Strategy, posed: Posed, exact_zeros: bool = True) -> Point:
     try:
-        result = strategy._solve(problem)
-        return Point(result.value, np.array(model.decision.value), gap=result.gap)
+        result = strategy._solve(posed)
+        result = strategy._tidied(posed, result) if exact_zeros else result
+        return Point(result.value, posed.model.decision, gap=result.gap)
     except ModelError:
         raise
     except RobustOptError as error:
         value = math.inf if isinstance(error, InfiniteRiskError) else math.nan
         # The bare message, since an error's constraints and variables should not travel between processes.
-        return Point(value, np.full(model.decision.size, np.nan), type(error)(str(error)))
+        return Point(value, np.full(posed.model.variable.size, np.nan), type(error)(str(error)))
 
 
-def along_radii(strategy: Strategy, table: pd.DataFrame, radii: Array) -> list[Point]:
-    model = strategy._formulate(table)
+def along_radii(strategy: Strategy, sample: Sample, radii: Array, exact_zeros: bool = True) -> list[Point]:
+    model = strategy._formulate(sample)
     if not strategy._recipe.symbolic:
-        return [attempt(strategy, strategy._problem(model, strategy._set(table, radius)), model) for radius in radii]
+        return [attempt(strategy, strategy._problem(model, strategy._set(sample, one)), exact_zeros) for one in radii]
     radius = cp.Parameter(name="radius", nonneg=True, value=radii[0])
-    problem, points = strategy._problem(model, strategy._set(table, radius)), []
+    posed, points = strategy._problem(model, strategy._set(sample, radius)), []
     for radius.value in radii:
-        points.append(attempt(strategy, problem, model))
+        points.append(attempt(strategy, posed, exact_zeros))
     return points

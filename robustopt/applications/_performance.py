@@ -11,6 +11,7 @@ import pandas as pd
 
 from robustopt._checks import Array
 from robustopt.measures import ES
+from robustopt.solving.tolerances import FAINT, ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class Backtest:
     """The outcome of `backtest`.
 
     Attributes:
-        summary: One row a strategy. `return` (the mean), `volatility`, `sharpe` (at a riskless rate of 0),
+        summary: One row a strategy. `return` (the mean), `volatility`, `sharpe` (above `riskless`),
             `turnover` and `tracking_error` are per year; `es` and `mean_absolute_error` are per row; `drawdown`
             is the largest fall from a peak; `failures` counts windows. The two errors need an index.
         returns: The out-of-sample returns after costs, one column a strategy.
@@ -40,40 +41,48 @@ class Backtest:
 class Account:
     """One strategy's holdings through time."""
 
-    def __init__(self, cost: float, drift: bool):
-        self.cost, self.drift = cost, drift
+    def __init__(self, cost: float, drift: bool, riskless: float = 0.0):
+        self.cost, self.drift, self.riskless = cost, drift, riskless
         self.target: Array | None = None
         self.holdings: Array | None = None
         self.returns: list[float] = []
         self.trades: list[float] = []
 
     def hold(self, decision: Array | None, rows: Array) -> None:
-        """Trade to `decision` and go through `rows`. Without a decision, the last one stands."""
+        """Trade to `decision` and go through `rows`. Without a decision, the last one stands.
+
+        An asset has no return while it has no price. What is in it then earns nothing until the next decision.
+        """
         fresh = decision is not None
         self.target = decision if fresh else self.target
-        for row in rows:
+        for row in np.nan_to_num(rows):
             weights = self.holdings if self.drift and not fresh and self.holdings is not None else self.target
             if weights is None:
                 self.returns.append(math.nan)
                 self.trades.append(math.nan)
                 continue
             traded = 0.0 if self.holdings is None else float(np.abs(weights - self.holdings).sum())
-            gain = float(weights @ row)
+            gain = float(weights @ row + self.riskless * (1 - weights.sum()))
             self.returns.append((1 - self.cost * traded) * (1 + gain) - 1 if self.cost else gain)
             self.trades.append(traded)
             self.holdings, fresh = weights * (1 + row) / (1 + gain) if gain > -1 else None, False
 
 
-def summarized(account: Account, index: Array | None, level: float, periods: float) -> dict[str, float]:
-    """The figures of one strategy, over the rows on which it held a portfolio."""
+def summarized(account: Account, index: Array | None, level: float, periods: float, usual: float) -> dict[str, float]:
+    """The figures of one strategy, over the rows on which it held a portfolio.
+
+    `usual` is the standard deviation of the most volatile asset.
+    """
     every = pd.Series(account.returns)
     returns = every.dropna()
     wealth = (1 + returns).clip(lower=0).cumprod()
     mean, volatility = returns.mean() * periods, returns.std() * math.sqrt(periods)
+    # A portfolio in cash varies only by the traces that a solver leaves in the other assets.
+    is_noise = not returns.std() > max(FAINT * usual, ROUNDING * abs(returns.mean()))
     figures = {
         "return": mean,
         "volatility": volatility,
-        "sharpe": mean / volatility if volatility > 1e-12 * abs(mean) else math.nan,
+        "sharpe": math.nan if is_noise else (mean - account.riskless * periods) / volatility,
         "es": ES(level)(-returns) if len(returns) else math.nan,
         "drawdown": (1 - wealth / wealth.cummax().clip(lower=1)).max(),
         "turnover": pd.Series(account.trades).mean() * periods,

@@ -13,7 +13,10 @@ from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.applications import _parallel
 from robustopt.applications._paths import along_radii
-from robustopt.applications._strategy import Strategy, as_table, prepared
+from robustopt.applications._sample import Sample, as_table, is_out_of_order
+from robustopt.applications._strategy import Strategy, prepared
+from robustopt.data._notes import option
+from robustopt.distributions import Empirical
 from robustopt.distributions.estimation import estimate
 from robustopt.distributions.moments import square_root
 from robustopt.errors import ModelError, RobustOptError
@@ -45,6 +48,7 @@ def cross_validate_radius(
     *,
     radii: Any = None,
     folds: int = FOLDS,
+    sample_weight: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
@@ -57,44 +61,49 @@ def cross_validate_radius(
     Args:
         strategy: A `RobustPortfolio`, `IndexTracker` or `Newsvendor`. It is not changed, and its radius is not used.
         samples: Returns or demand, oldest row first.
-        index: The index's returns, for a tracker.
+        index: The index's returns, for a tracker or a cap on the tracking error.
         radii: By default 0, eight radii around the set's default, and for a Gelbrich ball its confidence radius.
         folds: The number of blocks that are scored.
+        sample_weight: The rows' probabilities, up to a factor.
         n_jobs: The number of processes, as in joblib.
         progress: Whether to show a bar. By default, on a terminal.
     """
-    return cross_validated(strategy, prepared(strategy, samples, index), radii, folds, n_jobs, progress)
+    return cross_validated(strategy, prepared(strategy, samples, index, sample_weight), radii, folds, n_jobs, progress)
 
 
 def cross_validated(
     strategy: Strategy,
-    table: pd.DataFrame,
+    sample: Sample,
     radii: Any = None,
     folds: int = FOLDS,
     n_jobs: int | None = None,
     progress: bool | None = False,
 ) -> CrossValidation:
-    candidates, notes = strategy._radii(table, radii), []
-    size = len(table) // (_checks.count("folds", folds) + 1)
+    candidates, notes = strategy._radii(sample, radii), []
+    size = len(sample) // (_checks.count("folds", folds) + 1)
     if size < _LEAST_ROWS:
         raise ModelError(
-            f"Cross-validation in {folds} folds needs at least {_LEAST_ROWS * (folds + 1)} rows, got {len(table)}."
+            f"Cross-validation in {folds} folds needs at least {_LEAST_ROWS * (folds + 1)} rows, got {len(sample)}."
         )
-    strategy._formulate(table)  # So that a bad limit is reported as such, and not as failed folds.
+    strategy._formulate(sample)  # So that a bad limit is reported as such, and not as failed folds.
     # Resampling the robust estimators would take far longer than the folds themselves.
-    if radii is None and strategy.ambiguity == "gelbrich" and strategy.estimator in (None, "sample", "ledoit-wolf"):
-        bootstrap = float(f"{bootstrap_radius(strategy, table):.3g}")
+    can_resample = sample.weights is None and strategy.estimator in (None, "sample", "ledoit-wolf")
+    if radii is None and strategy.ambiguity == "gelbrich" and can_resample:
+        bootstrap = float(f"{bootstrap_radius(strategy, sample):.3g}")
         candidates = np.union1d(candidates, bootstrap)
         notes.append(f"The bootstrap {CONFIDENCE:.0%} confidence radius, {bootstrap:g}, is among the candidates.")
-    starts = range(len(table) - folds * size, len(table), size)
-    tasks = [(strategy, table.iloc[:start], table.iloc[start : start + size], candidates) for start in starts]
+    starts = range(len(sample) - folds * size, len(sample), size)
+    tasks = [
+        (strategy, sample.rows(slice(start)), sample.rows(slice(start, start + size)), candidates) for start in starts
+    ]
     answers = _parallel.run(_fold, tasks, n_jobs, progress, "Choosing the radius")
     kept = [losses for losses, _ in answers if not np.isnan(losses).all()]
     errors = [error for _, error in answers if error is not None]
     if not kept or np.isnan(pooled := np.hstack(kept)).any(axis=1).all():
         raise errors[-1]
     measure = strategy._measure
-    scores = [math.nan if np.isnan(losses).any() else measure(losses) for losses in pooled]
+    scored = [task[2] for task, (losses, _) in zip(tasks, answers, strict=True) if not np.isnan(losses).all()]
+    scores = [math.nan if np.isnan(losses).any() else measure(_law(losses, scored)) for losses in pooled]
     risks = pd.Series(scores, pd.Index(candidates, name="radius"), name="risk")
     radius = float(risks.index[risks <= risks.min() + _TIE * abs(risks.min())][0])
     notes.insert(
@@ -108,6 +117,14 @@ def cross_validated(
     return CrossValidation(radius, risks, tuple(notes))
 
 
+def _law(losses: Array, folds: list[Sample]) -> Any:
+    """The losses of some folds, with the probabilities of their rows."""
+    if folds[0].weights is None:
+        return losses
+    weights = np.concatenate([fold.weights for fold in folds if fold.weights is not None])
+    return Empirical(losses, weights / weights.sum())
+
+
 def _remarks(radius: float, risks: pd.Series) -> list[str]:
     if radius == 0:
         return ["No positive radius did better than 0 on this data."] * (len(risks) > 1)
@@ -117,12 +134,10 @@ def _remarks(radius: float, risks: pd.Series) -> list[str]:
     return remarks
 
 
-def _fold(
-    strategy: Strategy, train: pd.DataFrame, test: pd.DataFrame, radii: Array
-) -> tuple[Array, RobustOptError | None]:
+def _fold(strategy: Strategy, train: Sample, test: Sample, radii: Array) -> tuple[Array, RobustOptError | None]:
     """The losses on `test`, one row a radius, and the first failure."""
     try:
-        points = along_radii(strategy, train, radii)
+        points = along_radii(strategy, train, radii, exact_zeros=False)
     except ModelError as error:  # An early fold may be too short for the estimator.
         return np.full((len(radii), len(test)), np.nan), error
     losses = np.array([strategy._losses(point.decision, test) for point in points])
@@ -151,7 +166,9 @@ def confidence_radius(
         block: Rows are drawn in runs of this length, which keeps serial dependence.
         seed: Seeds the draws.
     """
-    rows, confidence = as_table(samples).to_numpy(), _checks.level("confidence", confidence)
+    if is_out_of_order((table := as_table(samples)).index):
+        table = table.sort_index(kind="stable")
+    rows, confidence = table.to_numpy(), _checks.level("confidence", confidence)
     rank = math.ceil(confidence * (_checks.count("resamples", resamples) + 1) - 1e-9)
     if rank > resamples:
         least = math.ceil(confidence / (1 - confidence) - 1e-9)
@@ -177,17 +194,22 @@ def confidence_radius(
     return sorted(distances)[rank - 1]
 
 
-def bootstrap_radius(strategy: Strategy, table: pd.DataFrame, confidence: float = CONFIDENCE) -> float:
+def bootstrap_radius(strategy: Strategy, sample: Sample, confidence: float = CONFIDENCE) -> float:
     """The confidence radius under the strategy's estimator."""
     resamples = max(500, math.ceil(5 / (1 - _checks.level("confidence", confidence))))
     estimator = "sample" if strategy.estimator is None else strategy.estimator
-    return confidence_radius(table, confidence, estimator=estimator, resamples=resamples)
+    if sample.weights is not None:
+        raise ModelError(
+            f"{option('radius', 'bootstrap')} resamples equally likely rows. With probabilities of your own, use "
+            f"{option('radius', 'auto')} or a number."
+        )
+    return confidence_radius(sample.table, confidence, estimator=estimator, resamples=resamples)
 
 
-def chosen_radius(strategy: Strategy, table: pd.DataFrame) -> float | None:
+def chosen_radius(strategy: Strategy, sample: Sample) -> float | None:
     """The number that the strategy's radius stands for on this data. None if its set has no radius."""
     if strategy.radius == "auto":
-        return cross_validated(strategy, table).radius
+        return cross_validated(strategy, sample).radius
     if strategy.radius == "bootstrap":
-        return bootstrap_radius(strategy, table)
-    return strategy._usual_radius(table) if strategy.radius is None else float(strategy.radius)
+        return bootstrap_radius(strategy, sample)
+    return strategy._usual_radius(sample) if strategy.radius is None else float(strategy.radius)

@@ -3,52 +3,51 @@
 from __future__ import annotations
 
 import cvxpy as cp
-import numpy as np
-import pandas as pd
 
 from robustopt._checks import Array
-from robustopt.applications._strategy import Strategy
-from robustopt.problem import Problem
+from robustopt.applications._sample import Sample
+from robustopt.applications._strategy import Posed, Strategy
 
 
 class Refits:
-    """Each fit starts from the working sets of the one before.
+    """Each fit starts from the working sets of the one before, if it has the same assets.
 
     Where the compiled program does not hold the sample, it is kept too, and what else changes is a parameter in it.
-    The tables must have the same columns, and the strategies may differ only in their `_figures`.
+    The strategies may differ only in their `_figures`.
     """
 
     def __init__(self) -> None:
-        self._problem: Problem | None = None
+        self._posed: Posed | None = None
         self._parameters: dict[str, cp.Parameter] | None = None
         self._radius = cp.Parameter(name="radius", nonneg=True)
 
-    def decide(self, strategy: Strategy, table: pd.DataFrame, radius: float | None) -> Array:
+    def decide(self, strategy: Strategy, sample: Sample, radius: float | None) -> Array:
         if radius != self._radius.value:
             self._radius.value = radius
-        if self._problem is not None and self._parameters is not None and self._problem._model.can_resample:
-            for name, value in strategy._figures(table).items():
-                self._parameters[name].value = value
-            self._problem._model.resample(
-                strategy._set(table.to_numpy(), self._radius)
-            )  # The labels are known to match.
+        if self._posed is not None and not self._columns.equals(sample.table.columns):
+            self._posed = None
+        figures, posed, parameters = strategy._figures(sample), self._posed, self._parameters
+        is_alike = figures is not None and parameters is not None and figures.keys() == parameters.keys()
+        if posed is not None and is_alike and posed.problem._model.can_resample:
+            for name, value in (figures or {}).items():
+                (parameters or {})[name].value = value
+            posed.problem._model.resample(strategy._set(sample, self._radius))
         else:
-            self._problem = self._built(strategy, table, radius)
-        strategy._solve(self._problem)
-        return np.array(self._decision.value)
+            posed = self._posed = self._built(strategy, sample, radius, figures)
+        strategy._solve(posed)
+        return posed.model.decision
 
-    def _built(self, strategy: Strategy, table: pd.DataFrame, radius: float | None) -> Problem:
+    def _built(
+        self, strategy: Strategy, sample: Sample, radius: float | None, figures: dict[str, Array] | None
+    ) -> Posed:
+        before = None if self._posed is None else self._posed.problem._model
         # Parameters slow a compilation down, so they are given up once a program could not be kept.
-        may_stay = strategy.ambiguity in ("sample", "wasserstein") and (
-            self._problem is None or self._problem._model.solved is None
-        )
-        figures = strategy._figures(table).items()
-        self._parameters = (
-            {name: cp.Parameter(value.shape, name, value) for name, value in figures} if may_stay else None
-        )
-        model = strategy._formulate(table, self._parameters)
-        problem = strategy._problem(model, strategy._set(table, self._radius if may_stay else radius))
-        if self._problem is not None:
-            problem._model.workspace = self._problem._model.workspace
-        self._decision = model.decision
-        return problem
+        has_failed = before is not None and before.solved is not None and not before.can_resample
+        self._parameters, self._columns = None, sample.table.columns
+        if figures is not None and strategy.ambiguity in ("sample", "wasserstein") and not has_failed:
+            self._parameters = {name: cp.Parameter(value.shape, name, value) for name, value in figures.items()}
+        model = strategy._formulate(sample, self._parameters)
+        posed = strategy._problem(model, strategy._set(sample, radius if self._parameters is None else self._radius))
+        if before is not None:
+            posed.problem._model.workspace = before.workspace
+        return posed

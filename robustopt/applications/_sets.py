@@ -8,13 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from robustopt import _checks, ambiguity
-from robustopt.distributions import Empirical, Normal, StudentT
+from robustopt.applications._sample import Sample
+from robustopt.distributions import Normal, StudentT
 from robustopt.errors import ModelError
 
-CENTERS: dict[str, Callable[[Any], Any]] = {"sample": Empirical, "normal": Normal.fit, "student-t": StudentT.fit}
+CENTERS: dict[str, Callable[[Any], Any]] = {
+    "sample": lambda rows: rows,
+    "normal": Normal.fit,
+    "student-t": StudentT.fit,
+}
 # Within this chi-square divergence over N, a mean ranges over its 95% confidence interval.
 _CHI_SQUARE = 1.959964**2
 
@@ -24,7 +28,7 @@ class Recipe:
     """How to build one kind of set.
 
     Attributes:
-        build: Takes the samples, then the radius if the set has one, then the options.
+        build: Takes the `Sample`, then the radius if the set has one, then the options.
         options: The keyword arguments that it takes.
         usual: The default radius, from the samples and the options. None if the set has no radius.
         reason: What that default is, in words.
@@ -45,51 +49,64 @@ def rounded(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def _standard_error(samples: pd.DataFrame, norm: Any = 2, **_: Any) -> float:
+def _standard_error(sample: Sample, norm: Any = 2, fixed: Any = (), **_: Any) -> float:
     order = math.inf if norm in ("inf", math.inf) else _checks.number("norm", norm, 1)
-    return float(np.linalg.norm(samples.to_numpy().std(axis=0, ddof=1), order)) / math.sqrt(len(samples))
+    deviations = np.linalg.norm(sample.deviations(sample.table.to_numpy()), axis=0)
+    moving = np.where(sample.table.columns.isin(fixed), 0.0, deviations) if fixed else deviations
+    return float(np.linalg.norm(moving, order)) / math.sqrt(sample.effective_size)
 
 
-def _wasserstein(samples: pd.DataFrame, radius: Any, center: str = "sample", **options: Any) -> Any:
-    return ambiguity.Wasserstein(CENTERS[_checks.choice("center", center, CENTERS)](samples), radius, **options)
+def _on_rows(build: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda sample, *radius, **options: build(sample.model, *radius, **options)
 
 
-def _delage_ye(samples: pd.DataFrame, **options: Any) -> Any:
+def _wasserstein(sample: Sample, radius: Any, center: str = "sample", **options: Any) -> Any:
+    return ambiguity.Wasserstein(CENTERS[_checks.choice("center", center, CENTERS)](sample.model), radius, **options)
+
+
+def _delage_ye(sample: Sample, **options: Any) -> Any:
     # The usual sizes of the errors in a sample mean, and in the largest eigenvalue of a whitened covariance.
-    ratio = samples.shape[1] / len(samples)
+    ratio = sample.table.shape[1] / sample.effective_size
     usual = {"gamma1": rounded(ratio), "gamma2": round((1 + math.sqrt(ratio)) ** 2, 2)}
-    return ambiguity.DelageYe.from_samples(samples, **usual | options)
+    return ambiguity.DelageYe.from_samples(sample.model, **usual | options)
 
 
-def _box(samples: pd.DataFrame, radius: float) -> Any:
-    return ambiguity.Box(samples, max(1 - radius, 0) / len(samples), (1 + radius) / len(samples))
+def _box(sample: Sample, radius: float) -> Any:
+    return ambiguity.Box(sample.model, max(1 - radius, 0) * sample.probabilities, (1 + radius) * sample.probabilities)
 
 
 def _over_blocks(kind: Callable[[Any], Any]) -> Callable[..., Any]:
-    def build(samples: pd.DataFrame, blocks: int = 3) -> Any:
-        if _checks.count("blocks", blocks) > len(samples):
-            raise ModelError(f"blocks must be at most the {len(samples)} rows, got {blocks}.")
-        return kind([samples.iloc[rows] for rows in np.array_split(np.arange(len(samples)), blocks)])
+    def build(sample: Sample, blocks: int = 3) -> Any:
+        if _checks.count("blocks", blocks) > len(sample):
+            raise ModelError(f"blocks must be at most the {len(sample)} rows, got {blocks}.")
+        return kind([sample.rows(rows).model for rows in np.array_split(np.arange(len(sample)), blocks)])
 
     return build
 
 
 _ERROR = "one standard error of the sample mean"
 SETS = {
-    "wasserstein": Recipe(_wasserstein, ("p", "norm", "support", "center"), _standard_error, _ERROR),
-    "gelbrich": Recipe(ambiguity.Gelbrich.from_samples, ("shape", "estimator"), _standard_error, _ERROR),
-    "mean-covariance": Recipe(ambiguity.MeanCovariance.from_samples, ("shape", "estimator")),
+    "wasserstein": Recipe(_wasserstein, ("p", "norm", "support", "center", "fixed"), _standard_error, _ERROR),
+    "gelbrich": Recipe(
+        _on_rows(ambiguity.Gelbrich.from_samples), ("shape", "estimator", "fixed"), _standard_error, _ERROR
+    ),
+    "mean-covariance": Recipe(_on_rows(ambiguity.MeanCovariance.from_samples), ("shape", "estimator")),
     "delage-ye": Recipe(_delage_ye, ("gamma1", "gamma2", "estimator")),
     "box": Recipe(_box, (), lambda _: 0.5, "each probability may move by half of itself", symbolic=False),
-    "ellipsoid": Recipe(ambiguity.Ellipsoid, (), lambda rows: math.sqrt(_CHI_SQUARE) / len(rows)),
-    "chi-square": Recipe(ambiguity.ChiSquare, (), lambda rows: _CHI_SQUARE / len(rows), ratio=4),
-    "kullback-leibler": Recipe(ambiguity.KullbackLeibler, (), lambda rows: _CHI_SQUARE / 2 / len(rows), ratio=4),
+    "ellipsoid": Recipe(_on_rows(ambiguity.Ellipsoid), (), lambda rows: math.sqrt(_CHI_SQUARE) / rows.effective_size),
+    "chi-square": Recipe(_on_rows(ambiguity.ChiSquare), (), lambda rows: _CHI_SQUARE / rows.effective_size, ratio=4),
+    "kullback-leibler": Recipe(
+        _on_rows(ambiguity.KullbackLeibler), (), lambda rows: _CHI_SQUARE / 2 / rows.effective_size, ratio=4
+    ),
     "total-variation": Recipe(
-        ambiguity.TotalVariation, (), lambda rows: 1 / len(rows), "the probability of one scenario may move"
+        _on_rows(ambiguity.TotalVariation),
+        (),
+        lambda rows: 1 / rows.effective_size,
+        "the probability of one scenario may move",
     ),
     "finite": Recipe(_over_blocks(ambiguity.FiniteSet), ("blocks",)),
     "polytope": Recipe(_over_blocks(ambiguity.Polytope), ("blocks",)),
-    "sample": Recipe(Empirical),
+    "sample": Recipe(lambda sample: sample.model),
 }
 SET_OPTIONS = tuple(dict.fromkeys(name for recipe in SETS.values() for name in recipe.options))
 

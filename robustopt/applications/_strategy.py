@@ -1,9 +1,9 @@
-"""What the ready-made problems have in common: a measure, a set by name, and an approach."""
+"""What the ready-made problems have in common: a measure, a set by name, an approach, and limits."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import cvxpy as cp
@@ -13,13 +13,18 @@ import pandas as pd
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.ambiguity import Ambiguity, as_ambiguity
+from robustopt.applications import _conflicts
+from robustopt.applications._limits import Limit, Line
 from robustopt.applications._measures import measure_of
+from robustopt.applications._sample import Sample, as_table, by_column, row_weights
 from robustopt.applications._sets import SET_OPTIONS, SETS, Recipe, rounded, sets_taking
 from robustopt.data._notes import option
-from robustopt.errors import ModelError
+from robustopt.distributions import Empirical
+from robustopt.errors import InfeasibleError, ModelError, warn
 from robustopt.measures import Measure
 from robustopt.problem import Problem
 from robustopt.solving import Result
+from robustopt.solving.zeros import with_exact_zeros
 from robustopt.terms import Term, aggregated, worst_case
 
 APPROACHES = {"wr": "WR", "ma2": "MA2", "ma1": "MA1"}
@@ -28,12 +33,59 @@ RADIUS_METHODS = ("auto", "bootstrap")
 
 @dataclass(frozen=True, eq=False)
 class Formulation:
-    """A problem before its risk measure and its set: minimize risk(loss) + cost."""
+    """A problem before its risk measure and its set.
 
-    decision: cp.Variable
+    Attributes:
+        variable: The decision, in units of `step`.
+        links: Constraints that are no limits of the user's.
+        cost: What trading adds to the objective.
+        reward: The expected return, if the objective needs it; `hurdle` is what a ratio takes off it.
+        held: A boolean for each entry of the decision, if their number is limited.
+    """
+
+    variable: cp.Variable
     loss: cp.Expression
-    constraints: list[cp.Constraint]
+    limits: list[Limit]
+    links: list[cp.Constraint] = field(default_factory=list)
     cost: Any = 0.0
+    reward: Any = None
+    hurdle: float = 0.0
+    held: cp.Variable | None = None
+    step: Any = 1.0
+
+    @property
+    def decision(self) -> Array:
+        return self.step * np.array(self.variable.value)
+
+    def adopt(self, decision: Array) -> None:
+        """Give the variables the values of a decision, which need not meet the limits."""
+        self.variable.save_value(decision / self.step)
+        if self.held is not None:
+            self.held.save_value((decision != 0).astype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A formulation with its risk: the problem to solve, and all its limits."""
+
+    model: Formulation
+    risk: Term
+    limits: list[Limit]
+    problem: Problem
+
+    def lines(self, with_prices: bool = True) -> list[Line]:
+        """The state of each limit at the variables' current values."""
+        return [line for limit in self.limits for line in limit.lines(with_prices)]
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """A solved problem: the decision, its checked result, its robust risk, and the state of each limit."""
+
+    values: Array
+    result: Result
+    risk: float
+    lines: list[Line]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -53,29 +105,35 @@ class Strategy:
     gamma1: float | None = None
     gamma2: float | None = None
     blocks: int | None = None
+    fixed: Any = None
+    half_life: float | None = None
     solve_options: Mapping[str, Any] | None = None
 
-    def _figures(self, table: pd.DataFrame) -> dict[str, Array]:
-        """The numbers in the constraints and costs that change from one window of a backtest to the next."""
+    def _figures(self, sample: Sample) -> dict[str, Array] | None:
+        """The numbers in the limits and costs that change from one window of a backtest to the next.
+
+        None if the limits hold the sample itself.
+        """
         return {}
 
-    def _formulate(self, table: pd.DataFrame, figures: Mapping[str, Any] | None = None) -> Formulation:
+    def _formulate(self, sample: Sample, figures: Mapping[str, Any] | None = None) -> Formulation:
         """`figures` may give parameters in place of the numbers of `_figures`."""
         raise NotImplementedError
 
-    def _losses(self, decision: Array, table: pd.DataFrame) -> Array:
+    def _losses(self, decision: Array, sample: Sample) -> Array:
         """The loss of a decision in each row."""
         raise NotImplementedError
 
-    def _table(self, samples: Any, index: Any = None) -> pd.DataFrame:
-        """The user's data as one checked frame, with a column for each component of X."""
+    def _sample(self, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
+        """The user's data, checked, in the order in which it came."""
         if index is not None:
             raise ModelError(f"{type(self).__name__} takes one table of samples, and no index or y.")
-        return as_table(samples)
+        table = as_table(samples)
+        return Sample(table, row_weights(sample_weight, samples, table))
 
-    def _labels(self, table: pd.DataFrame) -> pd.Index:
+    def _labels(self, sample: Sample) -> pd.Index:
         """The names of the decision's entries."""
-        return table.columns
+        return sample.table.columns
 
     def _check(self) -> None:
         """Refuse what is wrong whatever the data."""
@@ -100,6 +158,18 @@ class Strategy:
                 f"{option('ambiguity', self.ambiguity)} has no {name}. The sets that have: {', '.join(takers)}."
             )
 
+    def _warn(self, sample: Sample) -> None:
+        """Say what is valid but suspicious. This is done once, and not in every window or fold."""
+        values = sample.table.to_numpy()
+        constant = sample.table.columns[np.fmax.reduce(values, axis=0) == np.fmin.reduce(values, axis=0)]
+        fixed = self._set_options(sample).get("fixed")
+        says_none = self.fixed is not None and not fixed
+        if fixed is not None and self.radius != 0 and not says_none and len(moved := constant.difference(fixed, False)):
+            warn(
+                f"The {self.ambiguity} set moves every column, also the constant {_checks.listed(moved.tolist(), 5)}, "
+                f"which so appears to be risky. If it is certain, as cash is, list it in {option('fixed')}."
+            )
+
     @property
     def _recipe(self) -> Recipe:
         return SETS[self.ambiguity]
@@ -112,25 +182,43 @@ class Strategy:
     def _approach(self) -> str:
         return APPROACHES[self.approach.lower()]
 
-    @property
-    def _set_options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._recipe.options if getattr(self, name) is not None}
+    def _set_options(self, sample: Sample) -> dict[str, Any]:
+        """The options that were given, for the columns of this sample."""
+        options = {name: getattr(self, name) for name in self._recipe.options if getattr(self, name) is not None}
+        columns, names = sample.table.columns, sample.names
+        if "fixed" in self._recipe.options:
+            given = options.get("fixed", [])
+            given = [given] if np.ndim(given) == 0 and not isinstance(given, set) else given
+            listed = [_checks.choice("A column in fixed", name, names) for name in given]
+            options["fixed"] = [name for name in listed if name in columns]
+        if "support" in options and len(columns) < len(names):
+            sides = (
+                None if side is None else by_column("support", side, names, None, True) for side in options["support"]
+            )
+            options["support"] = tuple(None if side is None else side[names.get_indexer(columns)] for side in sides)
+        return options
 
-    def _usual_radius(self, table: pd.DataFrame) -> float | None:
+    def _weighted(self, sample: Sample) -> Sample:
+        """The sample with the probabilities that this strategy gives its rows."""
+        if self.half_life is None:
+            return sample
+        return sample.decaying(_checks.number("half_life", self.half_life, 0, ends="()"))
+
+    def _usual_radius(self, sample: Sample) -> float | None:
         usual = self._recipe.usual
-        return None if usual is None else rounded(usual(table, **self._set_options))
+        return None if usual is None else rounded(usual(sample, **self._set_options(sample)))
 
-    def _radii(self, table: pd.DataFrame, given: Any = None) -> Array:
+    def _radii(self, sample: Sample, given: Any = None) -> Array:
         """The radii to try, in increasing order: by default 0, and eight around the usual one."""
         self._require("radius")
         if given is None:
-            steps = self._usual_radius(table) * self._recipe.ratio ** np.arange(-3.0, 5)
+            steps = self._usual_radius(sample) * self._recipe.ratio ** np.arange(-3.0, 5)
             given = [0.0, *map(rounded, steps)]
         return np.unique([_checks.number("radii", radius, 0) for radius in _checks.array("radii", given)])
 
-    def _set(self, table: pd.DataFrame, radius: Any) -> Ambiguity:
+    def _set(self, sample: Sample, radius: Any) -> Ambiguity:
         sized = () if self._recipe.usual is None else (radius,)
-        return as_ambiguity(self._recipe.build(table, *sized, **self._set_options))
+        return as_ambiguity(self._recipe.build(sample, *sized, **self._set_options(sample)))
 
     def _over(self, ambiguity: str, **changes: Any) -> Self:
         """The same problem over another set."""
@@ -142,44 +230,43 @@ class Strategy:
             return worst_case(self._measure, loss, ambiguity)
         return aggregated(self._measure, loss, ambiguity, int(self._approach[-1]))
 
-    def _problem(self, model: Formulation, ambiguity: Ambiguity) -> Problem:
-        return Problem(cp.Minimize(self._term(model.loss, ambiguity) + model.cost), model.constraints)
+    def _sample_risk(self, decision: Array, sample: Sample) -> float:
+        """The measure of a decision's losses on the rows, with no ambiguity."""
+        losses = self._losses(decision, sample)
+        return self._measure(losses if sample.weights is None else Empirical(losses, sample.probabilities))
 
-    def _solve(self, problem: Problem) -> Result:
-        return problem.solve(**(self.solve_options or {}))
+    def _pose(self, model: Formulation, risk: Term) -> Posed:
+        constraints = [*(limit.constraint for limit in model.limits), *model.links]
+        return Posed(model, risk, model.limits, Problem(cp.Minimize(risk + model.cost), constraints))
 
-    def _decide(self, table: pd.DataFrame, radius: float | None) -> tuple[Array, Result]:
-        model = self._formulate(table)
-        result = self._solve(self._problem(model, self._set(table, radius)))
-        return np.array(model.decision.value), result
+    def _problem(self, model: Formulation, ambiguity: Ambiguity) -> Posed:
+        return self._pose(model, self._term(model.loss, ambiguity))
+
+    def _solve(self, posed: Posed) -> Result:
+        """The decision is left in the formulation's variables."""
+        options = self.solve_options or {}
+        try:
+            return posed.problem.solve(**options)
+        except InfeasibleError as error:
+            is_long_only = posed.model.variable.name() == "weights" and posed.model.variable.is_nonneg()
+            raise _conflicts.in_words(error, posed.limits, posed.problem.constraints, options, is_long_only) from None
+
+    def _tidied(self, posed: Posed, result: Result) -> Result:
+        return with_exact_zeros(posed.model.variable, posed.problem.objective, posed.problem.constraints, result)
+
+    def _decide(self, posed: Posed) -> Decision:
+        result = self._tidied(posed, self._solve(posed))
+        posed.model.adopt(posed.model.decision)  # A boolean may be 1 for an asset that has no weight.
+        return Decision(posed.model.decision, result, posed.risk.assess().value, posed.lines())
 
 
-def prepared(strategy: Any, samples: Any, index: Any = None) -> pd.DataFrame:
-    """Check a strategy and its data, and return the table to fit it on."""
+def prepared(strategy: Any, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
+    """Check a strategy and its data, and return the sample to fit it on."""
     if not isinstance(strategy, Strategy):
         raise ModelError(f"strategy must be a RobustPortfolio, IndexTracker or Newsvendor, got {strategy!r:.80}.")
     strategy._check()
-    table = strategy._table(samples, index)
-    if len(table) < 2:
-        raise ModelError(f"At least 2 rows of data are needed, got {len(table)}.")
-    return table
-
-
-def as_table(samples: Any, name: str = "samples") -> pd.DataFrame:
-    """Finite numbers in a frame. An array's rows and columns are labelled by position."""
-    values = _checks.array(name, samples, (1, 2))
-    values = values.reshape(len(values), -1)
-    if not _checks.is_pandas(samples):
-        return pd.DataFrame(values, copy=False)
-    frame = pd.DataFrame(samples)
-    _checks.labels(name, frame.columns)
-    if not frame.index.is_monotonic_increasing and _checks.dates(frame.index.dropna()):
-        raise ModelError(f"The rows of {name} must be oldest first: use sort_index().")
-    return pd.DataFrame(values, frame.index, frame.columns, copy=False)
-
-
-def by_column(name: str, value: Any, labels: pd.Index, others: float | None = None, infinite: bool = False) -> Array:
-    """A number for each column. A dict or a series may leave columns out, if `others` says what they get."""
-    if others is not None and (isinstance(value, Mapping) or _checks.is_pandas(value)):
-        value = dict.fromkeys(labels, others) | dict(value.items())
-    return _checks.vector(name, value, len(labels), tuple(labels), infinite)
+    sample = strategy._weighted(strategy._sample(samples, index, sample_weight).in_time_order())
+    if len(sample) < 2:
+        raise ModelError("At least 2 rows of data are needed, got 1 sample.")
+    strategy._warn(sample)
+    return sample

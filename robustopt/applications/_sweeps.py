@@ -13,12 +13,12 @@ import pandas as pd
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.applications import _parallel
+from robustopt.applications._allocation import Portfolio
 from robustopt.applications._paths import Point, along_radii, attempt
-from robustopt.applications._problems import Portfolio, mean_returns, reaching
 from robustopt.applications._radius import chosen_radius
-from robustopt.applications._strategy import prepared
-from robustopt.errors import ModelError
-from robustopt.problem import Problem
+from robustopt.applications._sample import Sample
+from robustopt.applications._strategy import Strategy, prepared
+from robustopt.errors import ModelError, UnboundedError
 
 _FRONTIER_POINTS = 12
 
@@ -46,6 +46,7 @@ def sweep_radius(
     index: Any = None,
     *,
     radii: Any = None,
+    sample_weight: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Sweep:
@@ -54,48 +55,87 @@ def sweep_radius(
     Args:
         strategy: A `RobustPortfolio`, `IndexTracker` or `Newsvendor`. It is not changed, and its radius is not used.
         samples: Returns or demand, one observation a row.
-        index: The index's returns, for a tracker.
+        index: The index's returns, for a tracker or a cap on the tracking error.
         radii: By default 0, and eight radii around the set's default.
+        sample_weight: The rows' probabilities, up to a factor.
         n_jobs: The number of processes, as in joblib.
         progress: Whether to show a bar. By default, on a terminal.
     """
-    table = prepared(strategy, samples, index)
-    points = pd.Index(strategy._radii(table, radii), name="radius")
-    return _swept(along_radii, (strategy, table), points, strategy._labels(table), n_jobs, progress)
+    return sweep_of(strategy, prepared(strategy, samples, index, sample_weight), radii, n_jobs, progress)
+
+
+def sweep_of(strategy: Strategy, sample: Sample, radii: Any, n_jobs: int | None, progress: bool | None = None) -> Sweep:
+    points = pd.Index(strategy._radii(sample, radii), name="radius")
+    return _swept(along_radii, (strategy, sample), points, strategy._labels(sample), n_jobs, progress)
 
 
 def frontier(
-    strategy: Any, returns: Any, *, targets: Any = None, n_jobs: int | None = None, progress: bool | None = None
+    strategy: Any,
+    returns: Any,
+    index: Any = None,
+    *,
+    targets: Any = None,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
 ) -> Sweep:
-    """The efficient frontier: the least robust risk at each floor on the sample mean return.
+    """The efficient frontier: the least robust risk at each floor on the expected return.
 
     Args:
-        strategy: A `RobustPortfolio`. It is not changed, and its `target_return` is not used.
+        strategy: A `RobustPortfolio`. It is not changed, and its `objective` and `target_return` are not used.
         returns: One asset a column.
+        index: The index's returns, for a cap on the tracking error.
         targets: By default twelve, from the least risky portfolio's return to the largest that the limits allow.
+            Where they allow any, the targets go as far as the best asset's, or else a little beyond the first.
+        sample_weight: The rows' probabilities, up to a factor.
         n_jobs: The number of processes, as in joblib.
         progress: Whether to show a bar. By default, on a terminal.
     """
     if not isinstance(strategy, Portfolio):
         raise ModelError(f"A frontier needs a RobustPortfolio, got {type(strategy).__name__}.")
-    table, strategy = prepared(strategy, returns), replace(strategy, target_return=None)
-    radius = chosen_radius(strategy, table)
-    if targets is None:
-        model = strategy._formulate(table)
-        highest = Problem(cp.Maximize(mean_returns(table) @ model.decision), model.constraints).solve().value
-        lowest = min(mean_returns(table) @ strategy._decide(table, radius)[0], highest)
-        # The very top has one feasible point, and a rounding error can cut it off.
-        targets = np.linspace(lowest, highest - 1e-6 * (highest - lowest), _FRONTIER_POINTS)
+    sample = prepared(strategy := _least_risk(strategy), returns, index, sample_weight)
+    return frontier_of(strategy, sample, chosen_radius(strategy, sample), targets, n_jobs, progress)
+
+
+def _least_risk(strategy: Portfolio) -> Portfolio:
+    return replace(strategy, objective="risk", risk_budgets=None, target_return=None)
+
+
+def frontier_of(
+    strategy: Portfolio,
+    sample: Sample,
+    radius: float | None,
+    targets: Any,
+    n_jobs: int | None,
+    progress: bool | None = None,
+) -> Sweep:
+    strategy = _least_risk(strategy)
+    targets = _usual_targets(strategy, sample, radius) if targets is None else targets
     points = pd.Index(np.unique(_checks.array("targets", targets)), name="target")
-    return _swept(_along_targets, (strategy, table, radius), points, table.columns, n_jobs, progress)
+    return _swept(_along_targets, (strategy, sample, radius), points, sample.table.columns, n_jobs, progress)
 
 
-def _along_targets(strategy: Portfolio, table: pd.DataFrame, radius: float | None, targets: Array) -> list[Point]:
-    model, target = strategy._formulate(table), cp.Parameter(name="target")
-    model.constraints.append(reaching(target, mean_returns(table) @ model.decision))
-    problem, points = strategy._problem(model, strategy._set(table, radius)), []
+def _usual_targets(strategy: Portfolio, sample: Sample, radius: float | None) -> Array:
+    richest = replace(strategy, objective="return", turnover_cost=0.0)
+    ambiguity, model = strategy._set(sample, radius), richest._formulate(sample)
+    safest = strategy._decide(strategy._problem(strategy._formulate(sample), ambiguity))
+    lowest = strategy._expected_return(safest.values, sample)
+    try:
+        highest = richest._solve(richest._problem(model, ambiguity)).value
+    except UnboundedError:
+        forecast = strategy._forecast(sample)
+        highest = max(forecast.max(), lowest + np.ptp(forecast) / 2)
+    lowest = min(lowest, highest)
+    # The very top has one feasible point, and a rounding error can cut it off.
+    return np.linspace(lowest, highest - 1e-6 * (highest - lowest), _FRONTIER_POINTS)
+
+
+def _along_targets(strategy: Portfolio, sample: Sample, radius: float | None, targets: Array) -> list[Point]:
+    target = cp.Parameter(name="target")
+    model = replace(strategy, target_return=target)._formulate(sample)
+    posed, points = strategy._problem(model, strategy._set(sample, radius)), []
     for target.value in targets:
-        points.append(attempt(strategy, problem, model))
+        points.append(attempt(strategy, posed))
     return points
 
 

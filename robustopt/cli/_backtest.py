@@ -6,10 +6,11 @@ from argparse import Namespace
 
 import robustopt as ro
 from robustopt.applications import Backtest
+from robustopt.applications._allocation import Allocation, Portfolio, Tracker
 from robustopt.applications._backtest import LEVEL, window_sizes
-from robustopt.applications._problems import Allocation, Portfolio, Tracker
-from robustopt.cli._input import given, load, load_with_index, only_with, strategy_of
+from robustopt.cli._input import given, load, load_with_index, only_with, row_probabilities
 from robustopt.cli._report import Report, figure, row_label, with_flags
+from robustopt.cli._settings import strategy_of
 from robustopt.data import write_csv
 
 _NAME = "robust"
@@ -28,20 +29,32 @@ _FIGURES = {
 
 def backtest(arguments: Namespace, report: Report) -> None:
     only_with(arguments, arguments.track, "--track", "error")
-    only_with(arguments, not arguments.track, "a portfolio, and --track follows an index", "target_return")
+    only_with(
+        arguments,
+        not arguments.track,
+        "a portfolio, and --track follows an index",
+        "target_return",
+        "benchmark",
+        "risk_budgets",
+    )
+    weighs_trades = arguments.turnover_cost or arguments.max_turnover is not None
+    only_with(arguments, weighs_trades, "--turnover-cost or --max-turnover", "previous_weights")
+    only_with(arguments, arguments.max_tracking_error is not None, "--max-tracking-error", "benchmark")
+    only_with(arguments, arguments.missing == "keep", "--missing keep", "min_history")
     if arguments.track or arguments.index is not None:
         returns, index = load_with_index(arguments, report)
     else:
         returns, index = load(arguments, report), None
     strategy: Allocation
     if arguments.track and index is not None:
-        strategy = strategy_of(Tracker, arguments, report, returns.columns, index.name)
+        strategy = strategy_of(Tracker, arguments, report, returns, index.name)
     else:
-        strategy = strategy_of(Portfolio, arguments, report, returns.columns)
+        strategy = strategy_of(Portfolio, arguments, report, returns)
     strategy._check()
     train, hold = window_sizes(len(returns), arguments.train, arguments.hold)
-    report.say()
-    report.say(_plan(strategy, train, hold, arguments), "bold")
+    report.aside(_plan(strategy, train, hold, arguments))
+    if arguments.missing is None and any("for missing cells" in note for note in report.notes):
+        report.note("With --missing keep, assets join and leave instead: each window uses those with enough history.")
     if seconds := (strategy.solve_options or {}).get("time_limit"):
         report.note(f"Each solve stops after {seconds:g} s with the best decision found; --time-limit sets this.")
     result = ro.backtest(
@@ -53,15 +66,17 @@ def backtest(arguments: Namespace, report: Report) -> None:
         cost=strategy.turnover_cost,
         baselines=not arguments.no_baselines,
         n_jobs=arguments.jobs,
-        **given(arguments, "expanding", "drift", "drop_last", "level", "periods_per_year"),
+        **given(arguments, "expanding", "drift", "drop_last", "level", "periods_per_year", "min_history"),
+        sample_weight=row_probabilities(arguments, returns),
     )
     report.fields |= {"approach": strategy._approach, "risk": str(strategy._measure), "ambiguity": strategy.ambiguity}
     report.fields |= {"radius": strategy.radius, "train": train, "hold": hold}
-    _show(result, arguments, report)
+    report.findings = result
     if arguments.plot:
         ro.plot.save(ro.plot.wealth(result.returns), arguments.plot)
     if arguments.output:
         write_csv(result.returns, arguments.output)
+    _show(result, strategy, arguments, report)
 
 
 def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> str:
@@ -75,7 +90,7 @@ def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> 
     )
 
 
-def _show(result: Backtest, arguments: Namespace, report: Report) -> None:
+def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: Report) -> None:
     summary, starts = result.summary, result.weights[_NAME].index
     level = LEVEL if arguments.level is None else arguments.level
     rows = [
@@ -83,6 +98,7 @@ def _show(result: Backtest, arguments: Namespace, report: Report) -> None:
         for key, (title, style) in _FIGURES.items()
         if key in summary
     ]
+    report.say(f"The results out of sample, from {report.source}:", "bold")
     report.table(["", *summary.index], rows)
     report.say()
     first, last = (row_label(result.returns.index[end]) for end in (0, -1))
@@ -93,7 +109,7 @@ def _show(result: Backtest, arguments: Namespace, report: Report) -> None:
     else:
         report.note(f"{yearly} per year of {result.periods_per_year:.4g} rows.")
     costs = f"Each unit traded costs {arguments.turnover_cost:g}" if arguments.turnover_cost else "Trades are free"
-    report.note(f"{costs}, and the riskless rate is 0.")
+    report.note(f"{costs}, and the riskless rate is {strategy._riskless:.3g}.")
     failures = [
         {"strategy": name, "start": row_label(start), "reason": with_flags(reason)}
         for name, start, reason in result.failures.itertuples(index=False)

@@ -2,47 +2,82 @@
 
 from __future__ import annotations
 
-import math
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import robustopt as ro
-from robustopt.ambiguity import Ambiguity
 from robustopt.applications import Sweep
-from robustopt.applications._problems import Inventory, Portfolio, Tracker
-from robustopt.applications._strategy import Formulation, Strategy, prepared
-from robustopt.cli import _model
-from robustopt.cli._input import load, load_with_index, only_with, strategy_of
-from robustopt.cli._report import Report, figure, with_flags
+from robustopt.applications._allocation import Allocation, Portfolio, Tracker
+from robustopt.applications._inventory import Inventory
+from robustopt.applications._sample import Sample
+from robustopt.applications._strategy import Decision, Posed, Strategy, prepared
+from robustopt.applications._sweeps import frontier_of, sweep_of
+from robustopt.applications._trades import Holdings, trades_to
+from robustopt.cli import _facts, _model, _show
+from robustopt.cli._findings import Findings, Position
+from robustopt.cli._holdings import read_holdings
+from robustopt.cli._input import given, latest_prices, load, load_with_index, only_with, row_probabilities
+from robustopt.cli._meaning import Wording
+from robustopt.cli._report import Report
+from robustopt.cli._settings import per_row, strategy_of
+from robustopt.comparison import row_of, side_by_side
 from robustopt.data import read_table, write_csv
-from robustopt.errors import ModelError, RobustOptError
-from robustopt.evaluation import TOLERANCE
-
-_HELD = 5e-5  # A smaller weight prints as 0.00%.
+from robustopt.errors import InfeasibleError, ModelError
 
 
 def portfolio(arguments: Namespace, report: Report) -> None:
-    returns = load(arguments, report)
-    _decide(strategy_of(Portfolio, arguments, report, returns.columns), returns, None, arguments, report)
-
-
-def newsvendor(arguments: Namespace, report: Report) -> None:
-    demand = load(arguments, report, read_table, ro.datasets.simulated_demand)
-    strategy = strategy_of(Inventory, arguments, report, demand.columns)
-    if arguments.underage is None:
-        report.note(f"A unit of unmet demand costs {strategy.underage:g}; --underage sets this.")
-    if arguments.overage is None:
-        report.note(f"A unit left over costs {strategy.overage:g}; --overage sets this.")
-    _decide(strategy, demand, None, arguments, report)
+    only_with(arguments, arguments.max_tracking_error is not None, "--max-tracking-error", "index", "benchmark")
+    only_with(arguments, arguments.benchmark is None, "a cap against it, and --benchmark sets another", "index")
+    returns, index = (load(arguments, report), None) if arguments.index is None else load_with_index(arguments, report)
+    _allocate(Portfolio, returns, index, arguments, report)
 
 
 def track(arguments: Namespace, report: Report) -> None:
-    assets, index = load_with_index(arguments, report)
-    _decide(strategy_of(Tracker, arguments, report, assets.columns, index.name), assets, index, arguments, report)
+    _allocate(Tracker, *load_with_index(arguments, report), arguments, report)
+
+
+def _allocate(
+    kind: type[Allocation], returns: pd.DataFrame, index: pd.Series | None, arguments: Namespace, report: Report
+) -> None:
+    has_holdings = bool(given(arguments, "holdings", "cash"))
+    only_with(arguments, has_holdings, "--holdings or --cash", "trades", "whole_shares")
+    only_with(arguments, arguments.holdings, "--holdings", "holdings_in")
+    if has_holdings and arguments.previous_weights:
+        raise ModelError("Give --previous-weights, or --holdings and --cash, not both.")
+    start = has_holdings or arguments.previous_weights
+    only_with(arguments, start, "--previous-weights or --holdings", "turnover_cost", "max_turnover")
+    holdings = _holdings_among(returns.columns, arguments, report) if has_holdings else None
+    known = {} if holdings is None else {"previous_weights": holdings.weights}
+    tracked = index.name if kind is Tracker and index is not None else None
+    strategy = strategy_of(kind, arguments, report, returns, tracked, **known)
+    _decide(strategy, returns, index, holdings, arguments, report)
+
+
+def _holdings_among(assets: pd.Index, arguments: Namespace, report: Report) -> Holdings:
+    found = read_holdings(arguments, latest_prices(arguments, assets), report)
+    if len(left_out := found.worth.index[found.worth != 0].difference(assets, sort=False)):
+        raise ModelError(
+            f"You hold {', '.join(map(repr, left_out))}, which was left out of the data. If that is for its gaps, "
+            "--missing drop-rows keeps it; otherwise see --columns, --exclude and --index."
+        )
+    return Holdings(found.prices[assets], found.worth[assets], found.cash, found.shares[assets])
+
+
+def newsvendor(arguments: Namespace, report: Report) -> None:
+    demand, known = load(arguments, report, read_table, ro.datasets.simulated_demand), {}
+    if arguments.products is not None:
+        known = _facts.product_settings(arguments.products, demand.columns, report)
+        if twice := given(arguments, *known):
+            raise ModelError(f"--products gives the {next(iter(twice)).replace('_', ' ')} too. Leave out that flag.")
+    strategy = strategy_of(Inventory, arguments, report, demand, **known)
+    if arguments.underage is None and not known:
+        report.note(f"A unit of unmet demand costs {strategy.underage:g}; --underage or --products sets this.")
+    if arguments.overage is None and not known:
+        report.note(f"A unit left over costs {strategy.overage:g}; --overage or --products sets this.")
+    _decide(strategy, demand, None, None, arguments, report)
 
 
 def _check_flags(arguments: Namespace) -> None:
@@ -53,141 +88,110 @@ def _check_flags(arguments: Namespace) -> None:
     only_with(arguments, auto or arguments.sweep, "--sweep or --radius auto", "radii")
     only_with(arguments, frontier, "--frontier", "targets")
     only_with(arguments, auto or arguments.sweep or frontier, "--radius auto, --sweep or --frontier", "jobs")
-    only_with(arguments, getattr(arguments, "previous_weights", None), "--previous-weights", "turnover_cost")
 
 
 def _decide(
-    strategy: Strategy, samples: pd.DataFrame, index: pd.Series | None, arguments: Namespace, report: Report
+    strategy: Strategy,
+    data: pd.DataFrame,
+    index: pd.Series | None,
+    holdings: Holdings | None,
+    arguments: Namespace,
+    report: Report,
 ) -> None:
     _check_flags(arguments)
-    table = prepared(strategy, samples, index)
+    sample = prepared(strategy, data, index, row_probabilities(arguments, data))
     if arguments.sweep:
         strategy._require("radius")
-    model, labels = strategy._formulate(table), strategy._labels(table)
-    radius = _model.choose_radius(strategy, table, arguments, report)
-    ambiguity = strategy._set(table, radius)
-    _model.describe("Minimizing", strategy, ambiguity, radius, report)
-    # Only an affine loss has a known law under a normal or Student t centre.
-    nominal: Any = ambiguity.nominal
-    if not isinstance(strategy, Portfolio) and not isinstance(nominal, ro.Empirical):
-        nominal = ro.Empirical(table)
+    model = strategy._formulate(sample)
+    radius = _model.choose_radius(strategy, sample, arguments, report)
+    posed = strategy._problem(model, strategy._set(sample, radius))
+    _model.describe(strategy, posed.risk.ambiguity, radius, report)
+    decision = strategy._decide(posed)
+    explanation = str(posed.problem.explain()) if arguments.explain else None
 
-    problem = strategy._problem(model, ambiguity)
-    comparison = _compared(strategy, problem, model, ambiguity, nominal, arguments.no_compare)
-    decisions = pd.DataFrame(
-        {
-            name: found[model.decision.name()] if isinstance(found, dict) else found
-            for name, found in comparison["decision"].items()
-            if isinstance(found, dict | np.ndarray)
-        },
-        labels,
+    best = Position(
+        pd.Series(decision.values, strategy._labels(sample)),
+        decision.risk,
+        strategy._sample_risk(decision.values, sample),
+        decision.lines,
     )
-    nouns = ("product", "order") if isinstance(strategy, Inventory) else ("asset", "weight")
-    decision = decisions[strategy._approach].rename(nouns[1]).rename_axis(nouns[0])
-    _show(strategy._approach, comparison, decisions, nouns[0], nominal, report)
+    wording = Wording.of(strategy, data.index, None if holdings is None else holdings.wealth)
+    found = Findings(strategy, sample, model, posed.risk, wording, best, decision.result, holdings=holdings)
+    if isinstance(strategy, Inventory):
+        found = replace(found, outcomes=pd.DataFrame(strategy._outcomes(decision.values, sample), data.columns))
+    elif isinstance(strategy, Allocation):
+        found = _with_trades(found, strategy, posed, arguments)
+    # A script finds all the approaches in the JSON, and the picture of a decision sets them side by side.
+    if not arguments.no_compare and (arguments.compare or arguments.json or arguments.plot):
+        found = replace(found, comparison=_compared(found, decision))
+    found = replace(found, sweep=_sweep(strategy, sample, radius, arguments, report))
 
-    sweep = None
+    _write(found, arguments)
+    _show.decision(found, arguments, report)
+    if explanation is not None:
+        report.fields["explanation"] = explanation
+        report.verbatim(explanation)
+    report.findings = found
+
+
+def _with_trades(found: Findings, strategy: Allocation, posed: Posed, arguments: Namespace) -> Findings:
+    def position(weights: Any) -> Position:
+        posed.model.adopt(weights)
+        risks = posed.risk.assess().value, strategy._sample_risk(weights, found.sample)
+        return Position(pd.Series(weights, found.best.decision.index), *risks, posed.lines(with_prices=False))
+
+    if (previous := strategy._previous(found.sample)).any():
+        found = replace(found, before=position(previous))
+    holdings = found.holdings
+    if holdings is not None and (arguments.trades or arguments.whole_shares or holdings.prices.notna().all()):
+        target = found.best.decision.to_numpy()
+        trades = trades_to(target, holdings, strategy.turnover_cost, bool(arguments.whole_shares), posed)
+        found = replace(found, trades=trades, after=position(trades.weights))
+    return found
+
+
+def _compared(found: Findings, decision: Decision) -> pd.DataFrame:
+    strategy, model = found.strategy, found.model
+
+    def answer(term: ro.Term) -> dict[str, Any]:
+        if term.approach == strategy._approach and term.ambiguity is found.term.ambiguity:
+            return row_of(decision.result, decision.values)
+        try:
+            other = strategy._decide(strategy._pose(model, term))
+        except InfeasibleError as error:  # A cap on the risk may be out of reach for one approach alone.
+            raise InfeasibleError(str(error)) from None
+        return row_of(other.result, other.values)
+
+    worst = ro.worst_case(strategy._measure, model.loss, found.term.ambiguity)
+    nominal = _model.nominal_of(found)
+    return side_by_side(worst, None if nominal is worst.ambiguity.nominal else nominal, answer)
+
+
+def _sweep(strategy: Strategy, sample: Sample, radius: Any, arguments: Namespace, report: Report) -> Sweep | None:
     if arguments.sweep:
-        sweep = ro.sweep_radius(strategy, samples, index, radii=arguments.radii, n_jobs=arguments.jobs)
-    elif getattr(arguments, "frontier", False):
-        sweep = ro.frontier(replace(strategy, radius=radius), samples, targets=arguments.targets, n_jobs=arguments.jobs)
-    if sweep is not None:
-        _show_sweep(sweep, nouns[1], report)
-    if arguments.explain:
-        report.fields["explanation"] = str(problem.explain(None if arguments.no_compare else arguments.form))
-        report.verbatim(report.fields["explanation"])
+        return sweep_of(strategy, sample, arguments.radii, arguments.jobs)
+    if isinstance(strategy, Portfolio) and arguments.frontier:
+        targets = per_row("targets", arguments.targets, sample.table.index, arguments, report)
+        return frontier_of(strategy, sample, radius, targets, arguments.jobs)
+    return None
+
+
+def _write(found: Findings, arguments: Namespace) -> None:
+    sweep = found.sweep
     if arguments.plot:
         if arguments.picture not in (None, "decision"):
-            model.decision.value = decision.to_numpy()
-            drawn = _model.picture(arguments.picture, strategy, model.loss, ambiguity, nominal)
+            drawn = _model.picture(arguments.picture, found)
         elif arguments.picture or sweep is None:
-            drawn = ro.plot.decision(_in_use(decisions, strategy._approach, nouns[0]))
+            drawn = ro.plot.decision(_show.decisions_in_use(found))
         elif arguments.sweep:
-            drawn = ro.plot.radius_sweep(sweep.values.rename("risk"), sweep.decisions)
+            name = "risk" if getattr(found.strategy, "objective", "risk") in ("risk", "parity") else "objective"
+            drawn = ro.plot.radius_sweep(sweep.values.rename(name), sweep.decisions)
         else:
             drawn = ro.plot.frontier(sweep.values.rename("risk"))
         ro.plot.save(drawn, arguments.plot)
     if arguments.output:
+        entry, amount = _show.nouns(found)
+        decision = found.best.decision.rename(amount).rename_axis(entry)
         write_csv(decision if sweep is None else pd.concat([sweep.values, sweep.decisions], axis=1), arguments.output)
-
-
-def _compared(
-    strategy: Strategy, problem: ro.Problem, model: Formulation, ambiguity: Ambiguity, nominal: Any, alone: bool
-) -> pd.DataFrame:
-    """The rows of `compare`, or the chosen one alone. The chosen one must have an answer."""
-    if alone:
-        result = strategy._solve(problem)
-        row = {"value": result.value, "decision": np.array(model.decision.value), "kind": result.kind}
-        row |= {"variables": result.size[0], "constraints": result.size[1], "time": result.total_time}
-        return pd.DataFrame(
-            [row | {"gap": result.gap, "reason": "", "same_as": "", "why_same": ""}], [strategy._approach]
-        )
-    if not strategy._measure.is_convex:
-        problem.compile()  # A refusal should not wait for the nominal row's search over integers.
-    options = {"cost": model.cost, "nominal": nominal, **(strategy.solve_options or {})}
-    comparison = ro.compare(strategy._measure, model.loss, ambiguity, model.constraints, **options)
-    if reason := comparison.loc[strategy._approach, "reason"]:
-        raise RobustOptError(reason)
-    return comparison
-
-
-def _in_use(decisions: pd.DataFrame, chosen: str, noun: str) -> pd.DataFrame:
-    """All products in their order, or the assets that are held, largest first."""
-    if noun != "asset":
-        return decisions
-    return decisions[decisions.abs().max(axis=1) >= _HELD].sort_values(chosen, ascending=False, kind="stable")
-
-
-def _show(
-    chosen: str, comparison: pd.DataFrame, decisions: pd.DataFrame, noun: str, nominal: Any, report: Report
-) -> None:
-    def title(name: str) -> str:
-        return f"{name} *" if name == chosen and len(comparison) > 1 else name
-
-    shown = _in_use(decisions, chosen, noun)
-    style = "z.2%" if noun == "asset" else "z.2f" if decisions.max(axis=None) >= 10 else ".4g"
-    rows = [(label, *(figure(value, style) for value in row)) for label, row in shown.iterrows()]
-    report.table([noun, *map(title, decisions.columns)], rows)
-    if len(shown) < len(decisions):
-        report.say(f"{len(decisions) - len(shown)} more asset(s) are not held.")
-
-    rows, entries = [], {}
-    for name, row in comparison.iterrows():
-        size = [figure(row[key], "d") for key in ("variables", "constraints")]
-        rows.append((title(name), figure(row["value"]), row["kind"] or "-", *size, f"{row['time']:.2f}"))
-        entries[name] = _model.comparison_entry(row) | {"decision": decisions.get(name), "kind": row["kind"] or None}
-        entries[name] |= {key: row[key] for key in ("variables", "constraints", "time", "gap")}
-    report.table(["approach", "value", "program", "variables", "constraints", "seconds"], rows, words=(0, 2))
-    if len(comparison) > 1:
-        report.say(f"* The chosen approach. The nominal model is {nominal}.")
-    for name, gap in comparison["gap"].items():
-        if gap > TOLERANCE:
-            report.note(
-                f"The {name} decision is not proven optimal: its gap is {gap:.2g}. See --time-limit and --tolerance."
-            )
-    _model.give_reasons(comparison, report)
-    value, gap = comparison.loc[chosen, "value"], comparison.loc[chosen, "gap"]
-    report.fields |= {"value": value, "decision": decisions[chosen], "exact": bool(gap <= TOLERANCE), "gap": gap}
-    report.fields["comparison"] = entries
-
-
-def _show_sweep(sweep: Sweep, noun: str, report: Report) -> None:
-    along, rows, entries = sweep.values.index.name, [], []
-    for at, value in sweep.values.items():
-        decision, reason = sweep.decisions.loc[at], with_flags(sweep.failures.get(at, ""))
-        if not math.isfinite(value):
-            digest = ["-", "-"]
-        elif noun == "weight":
-            digest = [(decision.abs() >= _HELD).sum(), f"{decision.max():.2%}"]
-        else:
-            digest = [figure(decision.sum()), figure(decision.max())]
-        rows.append((f"{at:.4g}", figure(value), *digest))
-        entries.append({along: at, "value": value, "decision": None if reason else decision, "reason": reason or None})
-        entries[-1]["gap"] = sweep.gaps[at]
-    header = [along, "value", "assets held" if noun == "weight" else "total order", f"largest {noun}"]
-    report.table(header, rows, words=())
-    if (unproven := sweep.gaps[sweep.gaps > TOLERANCE]).size:
-        report.note(f"{unproven.size} point(s) are not proven optimal: their largest gap is {unproven.max():.2g}.")
-    for at, reason in sweep.failures.drop_duplicates().items():
-        report.say(f"At {at:.4g}: {with_flags(reason)}")
-    report.fields["sweep" if along == "radius" else "frontier"] = entries
+    if found.trades is not None and arguments.trades:
+        write_csv(found.trades.orders, arguments.trades)

@@ -1,28 +1,27 @@
-"""From flags to data and to a strategy."""
+"""From flags to data."""
 
 from __future__ import annotations
 
 import math
 import os
 import warnings
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
 from robustopt import _checks, datasets
-from robustopt.applications._strategy import Strategy, by_column
 from robustopt.cli import _values
 from robustopt.cli._report import Report, row_label
 from robustopt.data import DataWarning, read_returns, read_table
 from robustopt.data._options import Options
+from robustopt.data._prices import last_prices
 from robustopt.errors import ModelError
 
-Kind = TypeVar("Kind", bound=Strategy)
-INTEGER_SECONDS = 20
+_INPUTS = ("holdings", "assets", "products", "sample_weight", "expected_returns", "benchmark", "config")
 _READING = (*(field.name for field in fields(Options)), "missing", "kind", "unit")
 
 
@@ -44,8 +43,10 @@ def only_with(arguments: Namespace, holds: Any, condition: str, *names: str) -> 
 def check_outputs(arguments: Namespace) -> None:
     """Refuse a file that cannot be written now, and not after the solve."""
     only_with(arguments, arguments.plot, "--plot", "picture")
-    taken = {os.path.realpath(os.path.expanduser(file)) for file in arguments.files}
-    for name, text in given(arguments, "output", "plot").items():
+    taken = {
+        os.path.realpath(os.path.expanduser(file)) for file in [*arguments.files, *given(arguments, *_INPUTS).values()]
+    }
+    for name, text in given(arguments, "output", "plot", "trades", "report").items():
         path = Path(os.path.realpath(os.path.expanduser(text)))
         if str(path) in taken:
             raise ModelError(f"{flag(name)} would overwrite {text}, which this command also uses.")
@@ -63,7 +64,6 @@ def load(
     simulate: Callable[[], pd.DataFrame] = datasets.simulated_returns,
 ) -> pd.DataFrame:
     """The files, or simulated data. What was read and assumed goes into the report."""
-    check_outputs(arguments)
     if arguments.files:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
@@ -76,10 +76,12 @@ def load(
         frame = frame[[name for name in dict.fromkeys(kept) if name not in dropped]]
         if frame.empty:
             raise ModelError("--columns and --exclude leave no column to read.")
-    source = ", ".join(Path(file).name for file in arguments.files) or "built-in, simulated"
+    report.source = (
+        _checks.listed((Path(file).name for file in arguments.files), 3).replace("'", "") or "simulated data"
+    )
     dated = isinstance(frame.index, pd.DatetimeIndex) and len(frame)
     span = f", {row_label(frame.index[0])} to {row_label(frame.index[-1])}" if dated else ""
-    report.say(f"Data: {source}; {len(frame)} rows, {frame.shape[1]} column(s){span}.", "bold")
+    report.aside(f"Data: {len(frame)} rows and {frame.shape[1]} column(s){span}.")
     report.note(*frame.attrs["notes"])
     report.fields["data"] = {
         "files": arguments.files,
@@ -108,55 +110,25 @@ def load_with_index(arguments: Namespace, report: Report) -> tuple[pd.DataFrame,
     return frame.drop(columns=name), frame[name]
 
 
-def holdings(name: str, text: str, report: Report) -> _values.PerColumn | None:
-    """Weights from a list, or from a file of names and numbers. None stands for equal weights."""
-    if text.lower() == "equal":
+def latest_prices(arguments: Namespace, simulated: pd.Index | None = None) -> pd.Series:
+    """The last price of each column of the files. It is NaN for one of returns, and for the `simulated` columns."""
+    if not arguments.files:
+        return pd.Series(math.nan, simulated)
+    reading = {name: value for name, value in given(arguments, *_READING).items() if name != "missing"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The data is read once more, with its notes.
+        return last_prices(arguments.files, **reading)
+
+
+def row_probabilities(arguments: Namespace, data: pd.DataFrame) -> Any:
+    """The numbers of --sample-weight for the rows of the data: by date if both have dates, and otherwise in order."""
+    if arguments.sample_weight is None:
         return None
-    try:
-        return _values.per_column(text)
-    except ArgumentTypeError as error:
-        if not os.path.isfile(os.path.expanduser(text)):
-            raise ModelError(f"{name} must be equal, a list such as A=0.6,B=0.4, or a file: {error}.") from None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
-        frame = read_table(text, date_column=False)
-    named = not pd.api.types.is_numeric_dtype(frame.index)
-    if not named and frame.shape[1] == 2 and (frame.iloc[:, 0] % 1 == 0).all():  # Some exchanges number their stocks.
-        frame, named = frame.iloc[:, 1:].set_axis([f"{code:.0f}" for code in frame.iloc[:, 0]]), True
-    if not named or frame.shape[1] != 1 or frame.isna().any(axis=None):
-        raise ModelError(f"{text} must have a name and a weight in each row, in that order.")
-    report.note(*(f"{text}: {warning.message}" for warning in caught if warning.category is DataWarning))
-    return dict(zip(map(str, _checks.labels(text, frame.index)), frame.iloc[:, 0], strict=True))
-
-
-def weights_on(name: str, value: _values.PerColumn | None, columns: pd.Index) -> pd.Series:
-    value = 1 / len(columns) if value is None else _values.matched(name, value, columns)
-    return pd.Series(by_column(name, value, columns, 0.0), columns)
-
-
-def strategy_of(kind: type[Kind], arguments: Namespace, report: Report, columns: pd.Index, index: Any = None) -> Kind:
-    """The problem that the flags state. `index` names a tracker's index, which its set covers too."""
-    settings = given(arguments, *(field.name for field in fields(kind)))
-    for name in settings.keys() & {"min_weight", "max_weight", "underage", "overage"}:
-        settings[name] = _values.matched(flag(name), settings[name], columns)
-    if "groups" in settings:
-        settings["groups"] = [
-            ([_values.column("--group", member, columns) for member in members], lower, upper)
-            for members, lower, upper in settings["groups"]
-        ]
-    if "previous_weights" in settings:
-        only_with(arguments, arguments.turnover_cost, "--turnover-cost", "previous_weights")
-        value = holdings("--previous-weights", settings["previous_weights"], report)
-        settings["previous_weights"] = weights_on("--previous-weights", value, columns)
-    if bounds := given(arguments, "support_min", "support_max"):
-        covered = pd.Index([*columns, *([] if index is None else [index])])
-        settings["support"] = tuple(
-            by_column(flag(name), _values.matched(flag(name), bounds.get(name, free), covered), covered, free, True)
-            for name, free in (("support_min", -math.inf), ("support_max", math.inf))
-        )
-    options = given(arguments, "solver", "form", "time_limit", "tolerance")
-    strategy = kind(**settings, solve_options=options)
-    # A search over integers can run for days, and a command should come back.
-    if "max_assets" in settings or not strategy._measure.is_convex:
-        options.setdefault("time_limit", INTEGER_SECONDS)
-    return strategy
+    table = read_table(arguments.sample_weight, missing="error")
+    if table.shape[1] != 1:
+        raise ModelError(f"{arguments.sample_weight} must have one column of numbers, but it has {table.shape[1]}.")
+    if not (isinstance(table.index, pd.DatetimeIndex) and isinstance(data.index, pd.DatetimeIndex)):
+        return table.to_numpy()
+    if len(missing := data.index.difference(table.index)):
+        raise ModelError(f"{arguments.sample_weight} lacks {len(missing)} date(s), the first {row_label(missing[0])}.")
+    return table.loc[data.index].to_numpy()

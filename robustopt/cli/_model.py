@@ -6,13 +6,14 @@ import math
 from argparse import Namespace
 from typing import Any
 
-import cvxpy as cp
 import pandas as pd
 
 import robustopt as ro
 from robustopt.ambiguity import Ambiguity, Members
 from robustopt.applications._radius import CONFIDENCE, FOLDS, bootstrap_radius, cross_validated
+from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Strategy
+from robustopt.cli._findings import Findings
 from robustopt.cli._input import only_with
 from robustopt.cli._report import Report, figure, with_flags
 
@@ -23,21 +24,20 @@ _APPROACHES = {
 }
 
 
-def choose_radius(strategy: Strategy, table: pd.DataFrame, arguments: Namespace, report: Report) -> float | None:
+def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, report: Report) -> float | None:
     """The radius as a number, with the reason for it in the report."""
     only_with(arguments, strategy.radius == "bootstrap", "--radius bootstrap", "confidence")
     if strategy.radius == "auto":
         folds = FOLDS if arguments.folds is None else arguments.folds
-        found = cross_validated(strategy, table, arguments.radii, folds, arguments.jobs, None)
-        rows = [(f"{at:g}", figure(risk), "chosen" * (at == found.radius)) for at, risk in found.risks.items()]
-        report.table(["radius", "out-of-sample risk", ""], rows, words=(2,))
-        report.say()
+        found = cross_validated(strategy, sample, arguments.radii, folds, arguments.jobs, None)
+        rows = [f"{figure(risk, '.4g')} at {at:g}" for at, risk in found.risks.items()]
+        report.aside("The risk on unseen rows, by radius: " + ", ".join(rows) + ".")
         report.note(*found.notes)
         report.fields["cross_validation"] = [{"radius": at, "risk": risk} for at, risk in found.risks.items()]
         return found.radius
     if strategy.radius == "bootstrap":
         confidence = CONFIDENCE if arguments.confidence is None else arguments.confidence
-        radius = bootstrap_radius(strategy, table, confidence)
+        radius = bootstrap_radius(strategy, sample, confidence)
         report.note(
             f"Chose the radius {radius:.4g} by the bootstrap, so that the ball holds the true mean and covariance "
             f"with about {100 * confidence:g}% confidence if the rows are independent."
@@ -45,14 +45,13 @@ def choose_radius(strategy: Strategy, table: pd.DataFrame, arguments: Namespace,
         return radius
     if strategy.radius is not None:
         return float(strategy.radius)
-    if (usual := strategy._usual_radius(table)) is not None:
+    if (usual := strategy._usual_radius(sample)) is not None:
         report.note(f"The radius {usual:g} is the default: {strategy._recipe.reason}. --radius sets another.")
     return usual
 
 
-def describe(verb: str, strategy: Strategy, ambiguity: Ambiguity, radius: float | None, report: Report) -> None:
-    report.say()
-    report.say(f"{verb} {_APPROACHES[strategy._approach]} of {strategy._measure} over {ambiguity}.", "bold")
+def describe(strategy: Strategy, ambiguity: Ambiguity, radius: float | None, report: Report) -> None:
+    report.aside(f"Model: {_APPROACHES[strategy._approach]} of {strategy._measure} over {ambiguity}.")
     report.fields |= {"approach": strategy._approach, "risk": str(strategy._measure)}
     report.fields |= {"ambiguity": strategy.ambiguity, "radius": radius}
 
@@ -75,8 +74,17 @@ def give_reasons(comparison: pd.DataFrame, report: Report) -> None:
             report.say(f"{name}: {with_flags(reason)}")
 
 
-def picture(name: str, strategy: Strategy, loss: cp.Expression, ambiguity: Ambiguity, nominal: Any) -> Any:
-    """A picture of the measure, or of the loss at the variables' current values."""
+def nominal_of(found: Findings) -> Any:
+    """The set's centre, or else the sample: only an affine loss has a known law under a normal or Student t model."""
+    nominal = found.term.ambiguity.nominal
+    if found.term.reading.is_affine or isinstance(nominal, ro.Empirical):
+        return nominal
+    return ro.Empirical(found.sample.table, found.sample.probabilities)
+
+
+def picture(name: str, found: Findings) -> Any:
+    """A picture of the measure, or of the loss of the best decision."""
+    strategy, loss, ambiguity, nominal = found.strategy, found.loss, found.term.ambiguity, nominal_of(found)
     if name == "distortion":
         return ro.plot.distortion(strategy._measure)
     centre, order = ro.robust_model(loss, nominal), 1 if strategy._approach == "MA1" else 2

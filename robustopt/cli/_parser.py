@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 
 import robustopt
 from robustopt.ambiguity.moments import SHAPES
+from robustopt.applications._allocation import ERRORS, OBJECTIVES
 from robustopt.applications._measures import MEASURES, spelling
-from robustopt.applications._problems import ERRORS
 from robustopt.applications._sets import CENTERS, SETS
 from robustopt.applications._strategy import APPROACHES
 from robustopt.cli import _values
-from robustopt.cli._input import INTEGER_SECONDS
+from robustopt.cli._settings import INTEGER_SECONDS
 from robustopt.compiler.program import FORMS
 from robustopt.data import MISSING_POLICIES
 from robustopt.data._returns import KINDS, UNITS
@@ -26,7 +26,8 @@ _EPILOG = "\n\n".join(
     for text in (
         f"Measures: {', '.join(map(spelling, MEASURES))}. Combine them as in '0.5*mean + 0.5*es:0.99' or "
         "'max(es:0.9, power:10)'.",
-        "VALUES is one number for all columns, a list in their order (1,2,3), or a list by name (A=1,B=2).",
+        "VALUES is one number for all columns, a list in their order (1,2,3), or a list by name (A=1,B=2). "
+        "A fraction may be written as 10%. A RATE is for one row, or as in 8%/year for a year.",
     )
 )
 
@@ -41,7 +42,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"robustopt: error: {message}. See '{self.prog} --help'.\n")
 
 
-def parser() -> argparse.ArgumentParser:
+def parser(needs_files: bool = True) -> argparse.ArgumentParser:
+    """Without `needs_files`, a command's files may still be to come from its --config."""
     top = _Parser(prog="robustopt", description="Decisions that hold up when the distribution is uncertain.")
     top.add_argument("--version", action="version", version=f"robustopt {robustopt.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", title="commands")
@@ -53,47 +55,71 @@ def parser() -> argparse.ArgumentParser:
             name, prog=f"robustopt {name}", usage=usage, help=summary, description=sentence, epilog=_EPILOG
         )
         text = f"{content}; several files are joined on their dates" + "; simulated data if none" * (not needs_file)
-        one.add_argument("files", nargs="+" if needs_file else "*", metavar="FILE", help=text)
+        one.add_argument("files", nargs="+" if needs_file and needs_files else "*", metavar="FILE", help=text)
+        one.add_argument("--config", metavar="FILE", help="a TOML file with flags as keys; flags override it")
         return one
 
     one = command("portfolio", "choose portfolio weights", "prices or returns")
-    _limits(one, target=True)
+    _holdings(one, trades=True)
+    add = _mandate(one, portfolio=True)
+    add("--index", metavar="COLUMN", help="the benchmark's column, in place of --benchmark; it is not held")
+    _year(add)
     _deciding(one, "es:0.95", "wasserstein", frontier=True)
     _reading(one, returns=True)
 
     one = command("newsvendor", "choose order quantities", "demand, one product a column")
     add = one.add_argument_group("costs").add_argument
-    add("--underage", type=_values.per_column, metavar="VALUES", help="cost of a unit of unmet demand (3)")
-    add("--overage", type=_values.per_column, metavar="VALUES", help="cost of a unit left over (1)")
+    add("--products", metavar="FILE", help="each product's price, cost, salvage, stock and pack size")
+    for name, text in (
+        ("--underage", "cost of a unit of unmet demand (3)"),
+        ("--overage", "cost of a unit left over (1)"),
+        ("--unit-cost", "what a unit costs to order"),
+        ("--stock", "units on hand (0)"),
+        ("--pack-size", "orders are multiples of this"),
+    ):
+        add(name, type=_values.amounts_per_column, metavar="VALUES", help=text)
+    add = one.add_argument_group("limits").add_argument
     add("--capacity", type=_values.number, metavar="NUMBER", help="limit on the sum of the orders")
+    add("--budget", type=_values.amount, metavar="AMOUNT", help="limit on what the orders cost")
+    _switch(add, "--whole-units", "order whole numbers")
     _deciding(one, "mean", "wasserstein")
     _reading(one, returns=False)
 
     one = command("track", "choose weights that follow an index", "prices or returns of the assets and the index")
     _index(one, "the index's column; needed with a FILE")
-    _limits(one)
+    _holdings(one, trades=True)
+    _year(_mandate(one, portfolio=False))
     _deciding(one, "mean", "gelbrich")
     _reading(one, returns=True)
 
     one = command("risk", "measure the risk of a series or of given weights", "prices, returns or losses", True)
     add = one.add_argument_group("position").add_argument
-    add("--weights", metavar="VALUES|FILE|equal", help="the holdings; needed if there are several columns")
+    add("--weights", metavar="VALUES|FILE|equal", help="fractions of wealth; or give --holdings")
     add("--losses", action="store_true", help="the numbers are losses, to be taken as they stand")
+    _holdings(one, trades=False)
     _model(one, "es:0.95", "wasserstein")
     _bootstrap(one.add_argument_group("choosing the radius").add_argument)
-    _output(one, "the four risks", PICTURES[1:])
+    _switch(_output(one, "the four risks", PICTURES[1:]), "--compare", "show the nominal, WR, MA2 and MA1 risks")
     _reading(one, returns=True)
 
     one = command("backtest", "test a portfolio on rolling windows", "prices or returns")
     _windows(one)
     add = _index(one, "a column to measure the tracking error against; it is not held")
     add("--track", action="store_true", help="follow the index, with the track command's defaults")
-    _limits(one, target=True)
+    _mandate(one, portfolio=True)
     _model(one, "es:0.95", "wasserstein")
     _solving(one)
     _output(one, "each strategy's returns", ())
-    _reading(one, returns=True)
+    _reading(one, returns=True, may_keep_gaps=True)
     return top
+
+
+def commands_of(top: argparse.ArgumentParser) -> Any:
+    return next(action for action in top._actions if action.dest == "command").choices
+
+
+def _switch(add: Any, flag: str, text: str) -> None:
+    add(flag, action="store_const", const=True, help=text)
 
 
 def _one_of(add: Any, flag: str, options: Any, text: str) -> None:
@@ -104,21 +130,23 @@ def _deciding(one: argparse.ArgumentParser, risk: str, ambiguity: str, frontier:
     _model(one, risk, ambiguity)
     add = one.add_argument_group("choosing the radius").add_argument
     add("--sweep", action="store_true", help="also solve at a range of radii")
-    add("--radii", type=_values.numbers, metavar="LIST", help="the radii for --sweep and --radius auto")
+    add("--radii", type=_values.fractions, metavar="LIST", help="the radii for --sweep and --radius auto")
     add("--folds", type=int, metavar="COUNT", help="folds for --radius auto (5)")
     _bootstrap(add)
     if frontier:
         add = one.add_argument_group("efficient frontier").add_argument
         add("--frontier", action="store_true", help="also solve at a range of return targets")
-        add("--targets", type=_values.numbers, metavar="LIST", help="those targets, per row")
+        add("--targets", type=_values.rates, metavar="RATES", help="those targets")
     add = _solving(one)
-    add("--no-compare", action="store_true", help="solve the chosen approach only")
+    either = one.add_argument_group("comparing the nominal, WR, MA2 and MA1 decisions").add_mutually_exclusive_group()
+    _switch(either.add_argument, "--compare", "show them side by side")
+    either.add_argument("--no-compare", action="store_true", help="solve only the chosen one for --json and --plot too")
     add("--explain", action="store_true", help="print the derivation and the program")
     _output(one, "the decision (or the sweep or frontier)", PICTURES)
 
 
 def _bootstrap(add: Any) -> None:
-    add("--confidence", type=_values.number, metavar="LEVEL", help="of --radius bootstrap (0.95)")
+    add("--confidence", type=_values.fraction, metavar="LEVEL", help="of --radius bootstrap (0.95)")
 
 
 def _model(one: argparse.ArgumentParser, risk: str, ambiguity: str) -> None:
@@ -127,7 +155,10 @@ def _model(one: argparse.ArgumentParser, risk: str, ambiguity: str) -> None:
     _one_of(add, "--ambiguity", SETS, f"the set ({ambiguity})")
     add("--radius", type=_values.radius, help="a number, auto, or bootstrap (by default scaled to the data)")
     _one_of(add, "--approach", APPROACHES, "worst-case risk, or model aggregation of order 2 or 1 (wr)")
+    add("--half-life", type=_values.number, metavar="ROWS", help="a row this much older is half as likely")
+    add("--sample-weight", metavar="FILE", help="the rows' probabilities, by date or in order")
     add = one.add_argument_group("options of the sets").add_argument
+    add("--fixed", type=_values.names, metavar="NAMES", help="wasserstein, gelbrich: columns that do not move, as cash")
     add("--p", type=_values.number, metavar="ORDER", help="wasserstein: order of the distance, 1 to inf (2)")
     add("--norm", type=_values.number, metavar="ORDER", help="wasserstein: order of the norm, 1 to inf (2)")
     add("--support-min", type=_values.per_column, metavar="VALUES", help="wasserstein: least possible outcome")
@@ -147,10 +178,32 @@ def _index(one: argparse.ArgumentParser, text: str) -> Any:
     return add
 
 
-def _limits(one: argparse.ArgumentParser, target: bool = False) -> None:
+def _holdings(one: argparse.ArgumentParser, trades: bool) -> None:
+    add = one.add_argument_group("holdings").add_argument
+    add("--holdings", metavar="FILE", help="what is held now, in shares or money, as a broker exports it")
+    _one_of(add, "--holdings-in", ("shares", "money"), "what its numbers are, if its titles do not say")
+    add("--cash", type=_values.amount, metavar="AMOUNT", help="the cash that is held, in place of any in that file")
+    if trades:
+        add("--trades", metavar="FILE", help="write the orders as CSV")
+        _switch(add, "--whole-shares", "trade whole numbers of shares")
+
+
+def _mandate(one: argparse.ArgumentParser, portfolio: bool) -> Any:
+    add = one.add_argument_group("objective").add_argument
+    objectives = [name for name in OBJECTIVES if portfolio or name != "parity"]
+    _one_of(add, "--objective", objectives, "what to make best (risk)")
+    add("--expected-returns", metavar="VALUES|FILE", help="your forecast, in place of the sample mean")
+    add("--riskless", type=_values.rate, metavar="RATE", help="the return of cash (0)")
+    if portfolio:
+        add("--risk-budgets", type=_values.per_column, metavar="VALUES", help="the shares of risk under parity (equal)")
     add = one.add_argument_group("limits").add_argument
+    add("--max-risk", type=_values.rate, metavar="RATE", help="cap on the robust risk")
+    if portfolio:
+        add("--target-return", type=_values.rate, metavar="RATE", help="floor on the expected return")
+    add("--budget", type=_values.budget, metavar="SUM|LOW:HIGH", help="the sum of the weights (1); the rest is cash")
     add("--min-weight", type=_values.per_column, metavar="VALUES", help="below 0 allows short sales (0)")
     add("--max-weight", type=_values.per_column, metavar="VALUES", help="cap on each weight")
+    add("--max-leverage", type=_values.fraction, metavar="NUMBER", help="cap on the sum of the sizes of the weights")
     add(
         "--group",
         type=_values.group,
@@ -159,11 +212,28 @@ def _limits(one: argparse.ArgumentParser, target: bool = False) -> None:
         metavar="A,B=LOW:HIGH",
         help="limits on a sum of weights, of which one may be left out; may be repeated",
     )
+    add("--assets", metavar="FILE", help="a table of facts about each asset, for --limit")
+    add(
+        "--limit",
+        type=_values.limit,
+        action="append",
+        metavar="COLUMN=LOW:HIGH",
+        help="on one group (sector:Energy), on each group (sector) or on a score (beta); may be repeated",
+    )
     add("--max-assets", type=int, metavar="COUNT", help="the most assets to hold")
-    if target:
-        add("--target-return", type=_values.number, metavar="NUMBER", help="floor on the mean return, per row")
-    add("--turnover-cost", type=_values.number, metavar="NUMBER", help="cost of each unit traded, such as 0.001")
-    add("--previous-weights", metavar="VALUES|FILE|equal", help="the holdings before the trade")
+    add("--min-assets", type=int, metavar="COUNT", help="the fewest assets to hold; it needs --min-weight")
+    add("--previous-weights", metavar="VALUES|FILE|equal", help="the weights before the trade")
+    add("--turnover-cost", type=_values.fraction, metavar="NUMBER", help="cost of each unit traded, such as 0.1%%")
+    add("--max-turnover", type=_values.fraction, metavar="NUMBER", help="cap on purchases plus sales")
+    add("--max-drawdown", type=_values.fraction, metavar="NUMBER", help="cap on the largest fall in the data")
+    add("--max-tracking-error", type=_values.rate, metavar="RATE", help="cap on the deviation from the benchmark")
+    if portfolio:
+        add("--benchmark", metavar="VALUES|FILE|equal", help="the benchmark's weights")
+    return add
+
+
+def _year(add: Any) -> None:
+    add("--periods-per-year", type=_values.number, metavar="NUMBER", help="for yearly figures (from the dates)")
 
 
 def _windows(one: argparse.ArgumentParser) -> None:
@@ -173,8 +243,9 @@ def _windows(one: argparse.ArgumentParser) -> None:
     add("--expanding", action="store_true", help="let each decision see all earlier rows")
     add("--drift", action="store_true", help="let the weights drift with prices between decisions")
     add("--drop-last", action="store_true", help="leave out a last window that is shorter than --hold")
-    add("--level", type=_values.number, metavar="LEVEL", help="of the realized ES (0.95)")
-    add("--periods-per-year", type=_values.number, metavar="NUMBER", help="for yearly figures (from the dates)")
+    add("--level", type=_values.fraction, metavar="LEVEL", help="of the realized ES (0.95)")
+    add("--min-history", type=int, metavar="ROWS", help="with --missing keep, the rows that an asset needs (--train)")
+    _year(add)
     add("--no-baselines", action="store_true", help="leave out equal weights, sample average and Markowitz")
 
 
@@ -185,32 +256,42 @@ def _solving(one: argparse.ArgumentParser) -> Any:
     add(
         "--time-limit", type=_values.number, metavar="SECONDS", help=f"for each solve ({INTEGER_SECONDS} with integers)"
     )
-    add("--tolerance", type=_values.number, metavar="GAP", help="the relative gap to reach (1e-6)")
+    add("--tolerance", type=_values.fraction, metavar="GAP", help="the relative gap to reach (1e-6)")
     add("--jobs", type=int, metavar="COUNT", help="processes for folds, sweeps and windows; -1 for all cores (1)")
     return add
 
 
-def _output(one: argparse.ArgumentParser, content: str, pictures: tuple[str, ...]) -> None:
+def _output(one: argparse.ArgumentParser, content: str, pictures: tuple[str, ...]) -> Any:
     add = one.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--output", metavar="FILE", help=f"write {content} as CSV")
     add("--plot", metavar="FILE", help="write a picture: .png, .svg or .pdf")
     if pictures:
         _one_of(add, "--picture", pictures, f"what --plot draws ({pictures[0]})")
+    return add
 
 
-def _reading(one: argparse.ArgumentParser, returns: bool) -> None:
+def _reading(one: argparse.ArgumentParser, returns: bool, may_keep_gaps: bool = False) -> None:
     add = one.add_argument_group("reading files (detected unless given)").add_argument
     add("--columns", type=_values.names, action="extend", metavar="NAMES", help="the only columns to read")
     add("--exclude", type=_values.names, action="extend", metavar="NAMES", help="columns to leave out")
     if returns:
         _one_of(add, "--kind", KINDS, "what the numbers are")
         _one_of(add, "--unit", UNITS, "how returns are written")
-    _one_of(add, "--missing", [name for name in MISSING_POLICIES if name != "keep"], "what to do about gaps (auto)")
+    _one_of(
+        add,
+        "--missing",
+        [name for name in MISSING_POLICIES if may_keep_gaps or name != "keep"],
+        "what to do about gaps (auto)",
+    )
     add("--na-values", type=_values.names, action="extend", metavar="CODES", help="codes for a missing cell")
     add("--table", type=_values.place, metavar="WHICH", help="a number from 1, or part of a title")
     add("--sheet", type=_values.place, metavar="WHICH", help="a number from 1, or a name")
     add("--column", metavar="FIELD", help="the field to take for each asset, such as Open")
+    add("--transpose", action=argparse.BooleanOptionalAction, help="whether each series is a row")
+    add("--names", type=_values.names, metavar="COLUMNS", help="in a long table, the columns that name a series")
+    add("--values", metavar="COLUMN", help="in a long table, the column of numbers")
+    add("--absent", type=_values.number, metavar="NUMBER", help="in a long table, the value where there is no row")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
     add("--date-column", metavar="NAME", help="the column of dates")
     add("--no-date-column", action="store_const", const=False, dest="date_column", help="take the rows as they come")

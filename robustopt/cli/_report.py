@@ -1,14 +1,16 @@
-"""What a command prints: sentences and tables as it goes, or one JSON object at the end."""
+"""What a command prints: its answer, and below it the notes; or one JSON object."""
 
 from __future__ import annotations
 
 import json
 import math
 import numbers
+import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 from rich import box
@@ -16,8 +18,15 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from robustopt.data._notes import option
+
 # The library names an argument both ways, as in `kind='prices' (--kind prices)`.
 _BOTH_WAYS = re.compile(r"\b[a-z_]+=(?:'[^']*'|\w*) \((--[^()]*)\)")
+_FLAGS = {"groups": "--group", "exposures": "--limit", "unit_cost": "--unit-cost or --products"}
+
+
+def flag_of(argument: str) -> str:
+    return _FLAGS.get(argument, "--" + argument.replace("_", "-"))
 
 
 def inert(text: Any) -> str:
@@ -30,12 +39,18 @@ def with_flags(message: str) -> str:
     for place, label in re.findall(r"^  (constraints\[\d+\]): (.*)$", message, re.MULTILINE):
         name = "--" + label.replace("_", "-") if label.isidentifier() else label
         message = message.replace(f"{place}: {label}", name).replace(place, name)
+    for argument, flag in _FLAGS.items():
+        message = message.replace(option(argument), flag)
     return inert(_BOTH_WAYS.sub(r"\1", message))
 
 
 def figure(value: Any, style: str = ".6g") -> str:
     """A number for a table."""
     return "-" if pd.isna(value) else "infinite" if math.isinf(value) else format(value, style)
+
+
+def money(amount: float) -> str:
+    return f"{amount:z,.2f}"
 
 
 def row_label(label: Any) -> Any:
@@ -56,14 +71,45 @@ def _strict(value: Any) -> Any:
     return None if pd.isna(value) or math.isinf(value) else float(value)
 
 
+class _Stream:
+    """Standard output. If its reader leaves, as `head` does, the command still goes on to write its files."""
+
+    def __init__(self, stream: TextIO):
+        self._stream, self.is_broken = stream, False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            self.is_broken = True
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+
+
 class Report:
-    """Nothing passes through rich as markup, so names such as `[red]` stay text."""
+    """Nothing passes through rich as markup, so names such as `[red]` stay text.
+
+    Attributes:
+        fields: The JSON object.
+        source: Where the data came from, in a few words.
+        notes: What was assumed or found. Those in `warnings` may make the answer useless.
+        asides: Facts for readers that the JSON has in its own fields.
+        findings: The command's outcome: its `Findings`, or a `Backtest`.
+    """
 
     def __init__(self, command: str, as_json: bool):
         self.fields: dict[str, Any] = {"command": command}
-        self._notes: list[str] = []
+        self.source, self.stream = "", _Stream(sys.stdout)
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.asides: list[str] = []
+        self.findings: Any = None
         self._as_json = as_json
-        self._console = Console(markup=False, highlight=False, emoji=False, quiet=as_json)
+        file: Any = self.stream
+        self._console = Console(file=file, markup=False, highlight=False, emoji=False, quiet=as_json)
 
     def say(self, text: str = "", style: str = "") -> None:
         """A paragraph for readers only."""
@@ -73,9 +119,14 @@ class Report:
 
     def note(self, *sentences: str) -> None:
         """Something that was assumed or found. JSON has it under `notes`."""
-        for sentence in map(with_flags, sentences):
-            self._notes.append(sentence)
-            self.say(sentence)
+        self.notes += [one for one in dict.fromkeys(map(with_flags, sentences)) if one not in self.notes]
+
+    def warn(self, sentence: str) -> None:
+        self.note(sentence)
+        self.warnings.append(with_flags(sentence))
+
+    def aside(self, sentence: str) -> None:
+        self.asides.append(sentence)
 
     def verbatim(self, text: str) -> None:
         self._console.print(Text("\n" + inert(text)), soft_wrap=True)
@@ -90,6 +141,17 @@ class Report:
         self._console.print()
         self._console.print(table)
 
+    def show_notes(self) -> None:
+        if self.asides or self.notes:
+            self.say()
+        for sentence in (*self.asides, *(note for note in self.notes if note not in self.warnings)):
+            self.say(sentence, "dim")
+        for sentence in dict.fromkeys(self.warnings):
+            self.say()
+            self.say(f"Warning: {sentence}", "bold yellow")
+
     def finish(self) -> None:
+        self.show_notes()
         if self._as_json:
-            print(json.dumps(_strict(self.fields | {"notes": self._notes}), indent=2, allow_nan=False), flush=True)
+            fields = self.fields | {"notes": self.notes, "warnings": list(dict.fromkeys(self.warnings))}
+            self.stream.write(json.dumps(_strict(fields), indent=2, allow_nan=False) + "\n")

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 from argparse import ArgumentTypeError
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from decimal import Decimal
 from typing import Any
 
 from robustopt import _checks
@@ -13,6 +15,7 @@ from robustopt.applications._strategy import RADIUS_METHODS
 from robustopt.errors import ModelError
 
 PerColumn = float | list[float] | dict[str, float]
+_THOUSANDS = re.compile(r"-?\d{1,3}((,\d{3}){2,}(\.\d*)?|,\d{3}\.\d*|,000)")  # 1,234 alone may be a decimal.
 
 
 def number(text: str) -> float:
@@ -25,6 +28,35 @@ def number(text: str) -> float:
     return value
 
 
+def fraction(text: str) -> float:
+    """`0.1` or `10%`."""
+    digits = text.strip().removesuffix("%")
+    try:
+        # The decimal point is moved in the text, so that 7% is the very number 0.07.
+        return number(digits) if digits == text.strip() else float(Decimal(repr(number(digits))).scaleb(-2))
+    except ArgumentTypeError:
+        raise ArgumentTypeError(f"expected a number such as 0.05 or 5%, got {text!r}") from None
+
+
+class Yearly(float):
+    """A figure for a year, where one for a row is needed."""
+
+
+def rate(text: str) -> float:
+    """A fraction for one row, or as in `8%/year` for a year."""
+    digits, slash, period = text.partition("/")
+    if slash and period.strip().lower() not in ("year", "yr", "y"):
+        raise ArgumentTypeError(f"expected a figure for one row, or one such as 8%/year, got {text!r}")
+    return Yearly(fraction(digits)) if slash else fraction(digits)
+
+
+def amount(text: str) -> float:
+    """Money, which may have commas between its thousands."""
+    if not math.isfinite(value := number(text.replace(",", "") if _THOUSANDS.fullmatch(text) else text)):
+        raise ArgumentTypeError(f"expected an amount such as 25000, got {text!r}")
+    return value
+
+
 def names(text: str) -> list[str]:
     """Comma-separated; a name that holds a comma goes in double quotes."""
     cells = next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
@@ -33,38 +65,65 @@ def names(text: str) -> list[str]:
     return found
 
 
-def numbers(text: str) -> list[float]:
-    return [number(cell) for cell in names(text)]
+def fractions(text: str) -> list[float]:
+    return [fraction(cell) for cell in names(text)]
+
+
+def rates(text: str) -> list[float]:
+    return [rate(cell) for cell in names(text)]
 
 
 def radius(text: str) -> float | str:
     try:
-        return text.lower() if text.lower() in RADIUS_METHODS else number(text)
+        return text.lower() if text.lower() in RADIUS_METHODS else fraction(text)
     except ArgumentTypeError:
         raise ArgumentTypeError(f"expected a number, auto or bootstrap, got {text!r}") from None
 
 
-def per_column(text: str) -> PerColumn:
+def per_column(text: str, read: Callable[[str], float] = fraction) -> PerColumn:
     """`0.1` for all, `0.1,0.2` in order, or `A=0.1,B=0.2` by name."""
     cells = names(text)
     if not any("=" in cell for cell in cells):
-        return numbers(text) if len(cells) > 1 else number(cells[0])
+        return list(map(read, cells)) if len(cells) > 1 else read(cells[0])
     pairs = [cell.rpartition("=") for cell in cells]
     if not all(name for name, _, _ in pairs):
         raise ArgumentTypeError(f"name every value, as in A=0.1,B=0.2, or none; got {text!r}")
-    found = {name.strip(): number(value) for name, _, value in pairs}
+    found = {name.strip(): read(value) for name, _, value in pairs}
     if len(found) < len(pairs):
         raise ArgumentTypeError(f"a name is given twice in {text!r}")
     return found
 
 
+def amounts_per_column(text: str) -> PerColumn:
+    return per_column(text, number)
+
+
+def _ends(text: str) -> tuple[float | None, float | None]:
+    """`0.1:0.4`, where either limit may be left out."""
+    if text.count(":") != 1 or text.strip() == ":":
+        raise ArgumentTypeError(f"expected LOWER:UPPER, such as 10%:40% or :40%, got {text!r}")
+    lower, upper = (fraction(end) if end.strip() else None for end in text.split(":"))
+    return lower, upper
+
+
+def budget(text: str) -> float | tuple[float | None, float | None]:
+    return _ends(text) if ":" in text else fraction(text)
+
+
+def _subject_and_ends(text: str, form: str) -> tuple[str, float | None, float | None]:
+    subject, _, ends = text.rpartition("=")
+    if not subject.strip() or ends.count(":") != 1 or ends.strip() == ":":
+        raise ArgumentTypeError(f"expected {form}, got {text!r}")
+    return subject.strip(), *_ends(ends)
+
+
 def group(text: str) -> tuple[list[str], float | None, float | None]:
-    """`A,B=0.1:0.4`, where either limit may be left out."""
-    members, _, limits = text.rpartition("=")
-    if not members or limits.count(":") != 1 or limits.strip() == ":":
-        raise ArgumentTypeError(f"expected NAMES=LOWER:UPPER, such as A,B=0.1:0.4 or A,B=:0.4, got {text!r}")
-    lower, upper = (number(limit) if limit.strip() else None for limit in limits.split(":"))
+    members, lower, upper = _subject_and_ends(text, "NAMES=LOWER:UPPER, such as A,B=0.1:0.4 or A,B=:0.4")
     return names(members), lower, upper
+
+
+def limit(text: str) -> tuple[str, float | None, float | None]:
+    return _subject_and_ends(text, "COLUMN=LOWER:UPPER, such as sector:Energy=5%:20%, sector=:30% or beta=0.9:1.1")
 
 
 def place(text: str) -> int | str:
@@ -76,11 +135,11 @@ def delimiter(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
-def column(flag: str, name: str, columns: Iterable[Any]) -> Any:
+def column(flag: str, name: str, columns: Iterable[Any], noun: str = "column") -> Any:
     """The column with this name, in any letter case."""
     columns = list(columns)
     alike = [label for label in columns if str(label).casefold() == name.casefold()]
-    return alike[0] if len(alike) == 1 else _checks.choice(f"A column named in {flag}", name, columns)
+    return alike[0] if len(alike) == 1 else _checks.choice(f"A {noun} named in {flag}", name, columns)
 
 
 def matched(flag: str, value: Any, columns: Iterable[Any]) -> Any:

@@ -1,5 +1,5 @@
 """The ready-made problems as scikit-learn estimators. They fit, predict and score without it too."""
 
-from robustopt.estimators._estimators import IndexTracker, Newsvendor, RobustPortfolio
+from robustopt.estimators._estimators import IndexTracker, Newsvendor, RobustPortfolio, expected_failed_checks
 
-__all__ = ["IndexTracker", "Newsvendor", "RobustPortfolio"]
+__all__ = ["IndexTracker", "Newsvendor", "RobustPortfolio", "expected_failed_checks"]

@@ -87,7 +87,7 @@ class Labelled:
         if not caller.f_globals.get("__name__", "").startswith("pandas."):
             return np.empty((), dtype=object)  # SciPy needs this answer to defer to cvxpy.
         # pandas does not leave `series @ X` to X. It asks for X as an array, and sums the products of the entries.
-        left = caller.f_locals.get("self")
+        left: Any = caller.f_locals.get("self")
         if caller.f_code.co_name != "dot" or getattr(left, "ndim", 0) != 1:
             raise ModelError("pandas cannot take a cvxpy expression here. For `frame @ w`, write `w @ frame.T`.")
         return np.array([_Summand(self @ left), *[_Summand(0)] * (len(left) - 1)])

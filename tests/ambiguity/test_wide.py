@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import robustopt as ro
+from robustopt.applications._sample import Sample
 from robustopt.estimators import RobustPortfolio
 
 ROWS = np.random.default_rng(0).normal(0.001, 0.02, (200, 4000))  # A covariance would be 20 times as large.
@@ -77,5 +78,8 @@ def test_a_continuous_worst_distribution_forms_its_covariance_on_demand():
 def test_a_portfolio_compiles_without_a_square_matrix():
     groups = [(list(FRAME.columns[start::11]), 0, 0.3) for start in range(11)]
     strategy = RobustPortfolio(ambiguity="gelbrich", groups=groups, max_weight=0.03, target_return=0)
-    program, copies = peak(lambda: strategy._problem(strategy._formulate(FRAME), strategy._set(FRAME, 0.01)).compile())
+    sample = Sample(FRAME)
+    program, copies = peak(
+        lambda: strategy._problem(strategy._formulate(sample), strategy._set(sample, 0.01)).problem.compile()
+    )
     assert program.kind == "SOCP" and copies < 4

@@ -143,7 +143,7 @@ def test_the_progress_bar_goes_to_stderr(capsys):
 @pytest.mark.parametrize(
     ("strategy", "returns", "settings", "message"),
     [
-        (RobustPortfolio(), 100 * RETURNS, {}, "Divide percentages by 100"),
+        (RobustPortfolio(), 100 * RETURNS, {}, "'AAPL'.*divide percentages by 100"),
         (RobustPortfolio(), RETURNS, {"train": 70}, "leaves none"),
         (RobustPortfolio(), RETURNS, {"hold": 50, "drop_last": True}, "No whole window"),
         (RobustPortfolio, RETURNS, {}, "must give portfolio weights"),

@@ -106,8 +106,8 @@ def test_equal_approaches_are_named_with_the_reason(run):
     rows = run("portfolio r.csv --json")["comparison"]
     assert [row["same_as"] for row in rows.values()] == [None, None, "WR", None]
     assert rows["MA2"]["decision"] == rows["WR"]["decision"] and rows["MA2"]["reason"] is None
-    assert f"MA2 equals WR here: {rows['MA2']['why_same']}." in " ".join(run("portfolio r.csv").split())
-    text = " ".join(run("risk r.csv --weights equal --radius 0").split())
+    assert f"MA2 equals WR here: {rows['MA2']['why_same']}." in " ".join(run("portfolio r.csv --compare").split())
+    text = " ".join(run("risk r.csv --weights equal --radius 0 --compare").split())
     assert "Nominal, MA2 and MA1 equal WR here: the set holds one model." in text
 
 

@@ -4,7 +4,6 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.covariance import ShrunkCovariance
@@ -155,13 +154,16 @@ def test_measures_as_text(text, measure):
         (RobustPortfolio(max_weight={"IBM": 0.1}), (RETURNS,), "extra 'IBM'"),
         (RobustPortfolio(groups=[("AAPL", 0, 1)]), (RETURNS,), "members, lower, upper"),
         (RobustPortfolio(), (RETURNS[:1],), "At least 2 rows"),
-        (RobustPortfolio(), (RETURNS.set_axis(pd.date_range("2020", periods=90)[::-1]),), "oldest first"),
         (IndexTracker(), (RETURNS, INDEX[1:]), "missing 0"),
         (IndexTracker(), (RETURNS, None), "needs the index"),
         (Newsvendor(), (-DEMAND,), "negative"),
-        (Newsvendor(), (DEMAND, DEMAND), "no index or y"),
     ],
 )
 def test_bad_input(model, data, message):
     with pytest.raises(ro.ModelError, match=message):
         model.fit(*data)
+
+
+def test_features_are_not_taken_for_demand_in_silence():
+    with pytest.warns(ro.ModelWarning, match="does not use y"):
+        Newsvendor().fit(DEMAND, DEMAND["bread"])

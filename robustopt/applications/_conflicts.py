@@ -1,0 +1,75 @@
+"""Why a mandate is impossible, in the words of its limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt.applications._limits import Limit, shown
+from robustopt.data._notes import option
+from robustopt.errors import InfeasibleError, RobustOptError
+from robustopt.problem import Problem
+from robustopt.solving import NoOptimum, Settings, solve
+
+_DIGITS = 3  # Of a bound that is advised.
+
+
+def in_words(
+    error: InfeasibleError,
+    limits: Sequence[Limit],
+    constraints: Sequence[cp.Constraint],
+    options: Mapping[str, Any],
+    is_long_only: bool,
+) -> InfeasibleError:
+    """The solver's diagnosis, with the limits that conflict and how far each would have to move."""
+    involved = [limit for limit in limits if any(limit.constraint is one for one in error.constraints)]
+    if not involved:
+        return error
+    lines = ["No decision meets these limits together:", *(f"  {limit.argument}: {limit}" for limit in involved)]
+    if is_long_only:
+        lines.append(f"Short sales are ruled out too, by {option('min_weight')}.")
+    remedies = _remedies(involved, constraints, options)
+    if remedies:
+        lines += ["Any one of these changes would resolve it:", *remedies]
+    elif remedies := _remedies(involved, error.constraints, options):
+        lines += ["Any one of these changes resolves this conflict, but other limits conflict too:", *remedies]
+    return InfeasibleError("\n".join(lines), error.constraints, error.attainable)
+
+
+def _remedies(limits: Sequence[Limit], constraints: Sequence[cp.Constraint], options: Mapping[str, Any]) -> list[str]:
+    distances = [(limit, _distance(limit, constraints, options)) for limit in limits if limit.held is None]
+    return [f"  {limit.argument}: {_change(limit, distance)}" for limit, distance in distances if distance]
+
+
+def _distance(limit: Limit, constraints: Sequence[cp.Constraint], options: Mapping[str, Any]) -> float | None:
+    """The least shift of the bound that meets all the constraints. None if no shift does, or none was found."""
+    shift = cp.Variable(name="shift")
+    others = [one for one in constraints if one is not limit.constraint]
+    problem = Problem(cp.Minimize(cp.abs(shift)), [*others, limit.moved(limit.bound + shift)])
+    try:
+        solve(problem._model, Settings.of(**{"solver": None, "form": "reduced", "method": "auto", **options}))
+    except (NoOptimum, RobustOptError):
+        return None
+    return float(shift.value)
+
+
+def _change(limit: Limit, shift: float) -> str:
+    verb, bounds = "raise" if shift > 0 else "lower", limit.bounds
+    if np.ptp(bounds):
+        return f"{verb} each bound by {shown(_rounded(abs(shift), 1), limit.is_share)}"
+    return f"{verb} {shown(bounds[0], limit.is_share)} to {shown(_rounded(bounds[0] + shift, shift), limit.is_share)}"
+
+
+def _rounded(value: float, direction: float) -> float:
+    """A few digits, rounded in the direction of the change, so that the advice works when it is followed."""
+    if value == 0:
+        return 0.0
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - _DIGITS + 1)
+    nearest = round(value / step)
+    if abs(value / step - nearest) < 1e-5:  # Only the solver's error parts them.
+        return nearest * step
+    return step * (math.ceil if direction > 0 else math.floor)(value / step)

@@ -1,0 +1,80 @@
+"""A TOML file whose keys are a command's flags."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from robustopt import _checks
+from robustopt.cli._parser import commands_of, parser
+from robustopt.errors import ModelError
+
+
+def expanded(argv: Sequence[str]) -> list[str]:
+    """The command line with the flags of its --config written out, except those that it gives itself."""
+    top = parser(needs_files=False)
+    given = top.parse_args(argv)
+    if given.config is None:
+        return list(argv)
+    folder, settings = Path(os.path.expanduser(given.config)).parent, _read(given.config)
+    actions = {flag[2:]: one for one in commands_of(top)[given.command]._actions for flag in one.option_strings}
+    files = [] if not (listed := settings.pop("files", [])) or given.files else _as_list(listed)
+    flags = []
+    for key, value in settings.items():
+        name = _checks.choice(
+            f"A key of {given.config}", key.replace("_", "-"), actions.keys() - {"config", "help", ""}
+        )
+        if getattr(given, actions[name].dest) is actions[name].default:
+            flags += _flags(name, value, actions, folder)
+    command, *rest = argv
+    at = next(place for place, word in enumerate(rest) if word.partition("=")[0] == "--config")
+    del rest[at : at + (1 if "=" in rest[at] else 2)]
+    return [command, *(_beside(folder, str(file)) for file in files), *flags, *rest]
+
+
+def _read(path: str) -> dict[str, Any]:
+    try:
+        raw = Path(os.path.expanduser(path)).read_bytes()
+        return tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise ModelError(f"{path} is not in UTF-8, as a TOML file must be. Save it in that encoding.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise ModelError(f'{path} is not valid TOML: {error}. Text goes in quotes, as in max-weight = "10%".') from None
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _beside(folder: Path, file: str) -> str:
+    return str(folder / os.path.expanduser(file))
+
+
+def _flags(name: str, value: Any, actions: dict[str, argparse.Action], folder: Path) -> list[str]:
+    action = actions[name]
+    if action.nargs == 0 or isinstance(value, bool):
+        if not isinstance(value, bool) or (value and action.nargs != 0):
+            raise ModelError(f"{name} must be {'true or false' if action.nargs == 0 else 'a value'}, got {value!r}.")
+        return [f"--{name}"] if value else [f"--no-{name}"] * (f"no-{name}" in actions)
+    if "FILE" in str(action.metavar) and isinstance(value, str):
+        path = _beside(folder, value)
+        return [f"--{name}={path if action.metavar == 'FILE' or os.path.isfile(path) else value}"]
+    if name in ("group", "limit"):
+        listed = [f"{key}={_range(one)}" for key, one in value.items()] if isinstance(value, dict) else _as_list(value)
+        return [f"--{name}={one}" for one in listed]
+    if name == "budget":
+        return [f"--budget={_range(value)}"]
+    if not isinstance(value, list | dict):
+        return [f"--{name}={value}"]
+    cells = [f"{key}={one}" for key, one in value.items()] if isinstance(value, dict) else list(map(str, value))
+    return [f"--{name}=" + ",".join('"' + cell.replace('"', '""') + '"' if "," in cell else cell for cell in cells)]
+
+
+def _range(value: Any) -> str:
+    return ":".join(map(str, _as_list(value)))

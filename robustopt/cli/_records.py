@@ -1,0 +1,78 @@
+"""Finding the columns and the names in a table of records, which every program spells in its own way."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from robustopt import _checks
+from robustopt.cli._report import Report
+from robustopt.data import DataWarning
+from robustopt.data._records import numbers, read_records
+from robustopt.errors import ModelError
+
+_NAMES = ("symbol", "ticker", "asset", "product", "item", "sku", "instrument", "code", "security", "name", "isin")
+
+
+def key(text: Any) -> str:
+    """Letters and digits only, so that BRK.B is BRK-B."""
+    return re.sub(r"[\W_]", "", str(text).casefold())
+
+
+class Records:
+    """A file of records, and the known name that each row stands for.
+
+    Attributes:
+        given: Each row's name as it is written. It is in the column that holds the most known names.
+        names: The known name of each row, or None.
+    """
+
+    def __init__(self, path: str, known: Iterable[Any], report: Report):
+        self.file = Path(path).name
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
+            self.frame = read_records(path)
+        report.note(*(f"{self.file}: {note}" for note in self.frame.attrs["notes"]))
+        exact = {str(name): name for name in known}
+        counts = Counter(map(key, exact))
+        loose = {key(text): name for text, name in exact.items() if counts[key(text)] == 1 and key(text)}
+        found = {
+            title: [exact.get(cell, loose.get(key(cell))) for cell in cells] for title, cells in self.frame.items()
+        }
+        usual = self.column(_NAMES) or self.frame.columns[0]
+        self.name_column = max(found, key=lambda title: (len(set(found[title]) - {None}), title == usual))
+        self.given = self.frame[self.name_column]
+        self.names = pd.Series(found[self.name_column], self.frame.index, object)
+
+    def column(self, spellings: Iterable[str]) -> str | None:
+        """The column with the earliest of these titles. A unit or a remark in brackets does not count."""
+        titles = {
+            key(re.sub(r"\(.*\)|\[.*\]|\b(in )?(USD|EUR|GBP|CHF)\b", "", title)): title
+            for title in self.frame.columns[::-1]
+        }
+        return next((titles[key(spelling)] for spelling in spellings if key(spelling) in titles), None)
+
+    def numbers(self, column: str | None) -> pd.Series:
+        """NaN where a cell is empty, and everywhere if there is no such column."""
+        try:
+            return pd.Series(float("nan"), self.frame.index) if column is None else numbers(self.frame, column)
+        except ModelError as error:
+            raise ModelError(f"{self.file}: {error}") from None
+
+    def lines_of(self, wanted: pd.Index, noun: str) -> pd.Index:
+        """The one line for each of the wanted names."""
+        names = self.names.dropna()
+        if len(repeated := names[names.duplicated()].unique()):
+            raise ModelError(f"{self.file} has several rows for {_checks.listed(repeated)}.")
+        if len(missing := wanted.difference(names.tolist(), sort=False)):
+            raise ModelError(
+                f"{self.file} has no row for {_checks.listed(missing)}. Add one for each {noun}, or leave them out "
+                "with --exclude."
+            )
+        return pd.Index(pd.Series(names.index, names.tolist())[wanted])

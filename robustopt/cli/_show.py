@@ -1,0 +1,264 @@
+"""A decision on the screen and in JSON: first what to do, then its risk, its limits, and what was asked for besides."""
+
+from __future__ import annotations
+
+import math
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from robustopt.applications import Sweep
+from robustopt.applications._allocation import Allocation
+from robustopt.applications._limits import Line, shown
+from robustopt.cli import _model
+from robustopt.cli._findings import Findings, Position
+from robustopt.cli._report import Report, figure, flag_of, money, with_flags
+from robustopt.comparison import COLUMNS, row_of
+from robustopt.evaluation import TOLERANCE
+
+_HELD = 5e-5  # A smaller weight prints as 0.00%.
+_MOST_LINES = 12  # Of one limit, such as a cap on each of 500 weights.
+_OBJECTIVES = {
+    "risk": "with the least risk",
+    "return": "with the most expected return",
+    "ratio": "with the best ratio of return to risk",
+    "parity": "that share the risk as asked",
+}
+
+
+def nouns(found: Findings) -> tuple[str, str]:
+    return ("asset", "weight") if isinstance(found.strategy, Allocation) else ("product", "order")
+
+
+def decision(found: Findings, arguments: Namespace, report: Report) -> None:
+    result, best, objective = found.result, found.best, getattr(found.strategy, "objective", "risk")
+    assert result is not None
+    report.say(f"The {nouns(found)[1]}s {_OBJECTIVES[objective]}, from {report.source}:", "bold")
+    if found.outcomes is None:
+        _weights(found, report)
+    else:
+        _orders(found, found.outcomes, arguments.products is not None, report)
+    report.say()
+    report.say(found.meaning)
+    if isinstance(found.strategy, Allocation):
+        _expected_return(found, found.strategy, report)
+    if result.gap > TOLERANCE:
+        report.warn(
+            f"This decision is not proven optimal: its gap is {result.gap:.2g}. See --time-limit and --tolerance."
+        )
+    _binding(best.lines, objective, report)
+    _trades(found, report)
+    report.fields |= {"value": result.value, "decision": best.decision, "exact": result.exact, "gap": result.gap}
+    report.fields |= {"objective": objective, "meaning": found.meaning, **_entry(best)}
+    _comparison(found, bool(arguments.compare), report)
+    if found.sweep is not None:
+        _sweep(found.sweep, nouns(found)[1], report)
+
+
+def _entry(position: Position) -> dict[str, Any]:
+    limits = [{key: value for key, value in line._asdict().items() if key != "is_share"} for line in position.lines]
+    return {"robust_risk": position.risk, "sample_risk": position.sample_risk, "limits": limits}
+
+
+def _in_use(weights: pd.DataFrame, first: str) -> pd.DataFrame:
+    return weights[weights.abs().max(axis=1) >= _HELD].sort_values(first, ascending=False, kind="stable")
+
+
+def _weights(found: Findings, report: Report) -> None:
+    table = pd.DataFrame({"weight": found.best.decision})
+    if found.before is not None:
+        table.insert(0, "now", found.before.decision)
+    held, cash = _in_use(table, "weight"), 1 - table.sum()
+    rows = [(name, *(figure(value, "z.2%") for value in row)) for name, row in held.iterrows()]
+    if (cash.abs() >= _HELD).any():
+        rows.append(("(cash)", *(figure(value, "z.2%") for value in cash)))
+    report.table(["asset", *table.columns], rows)
+    if len(held) < len(table):
+        report.say(f"{len(table) - len(held)} more asset(s) are not held.")
+
+
+def _order_style(orders: Any) -> str:
+    return ".0f" if (orders % 1 == 0).all(axis=None) else "z.2f" if orders.max(axis=None) >= 10 else ".4g"
+
+
+def _orders(found: Findings, outcomes: pd.DataFrame, has_prices: bool, report: Report) -> None:
+    orders, profits = found.best.decision, outcomes["expected_profit"]
+    columns = {
+        "product": list(orders.index),
+        "order": [figure(order, _order_style(orders)) for order in orders],
+        "fill rate": [f"{rate:.1%}" for rate in outcomes["fill_rate"]],
+    }
+    if has_prices:
+        columns["expected profit"] = list(map(money, profits))
+    report.table(list(columns), zip(*columns.values(), strict=True))
+    profit = f" The expected profit is {money(profits.sum())} in all, with stock on hand at its cost." * has_prices
+    report.say(f"The fill rate is the share of the demand in the data that would have been met.{profit}")
+    report.fields["products"] = outcomes.assign(order=orders).to_dict("index")
+
+
+def _expected_return(found: Findings, strategy: Allocation, report: Report) -> None:
+    weights, period = found.best.decision.to_numpy(), found.wording.period
+    expected = report.fields["expected_return"] = strategy._expected_return(weights, found.sample)
+    if strategy._needs_forecast and found.result is not None:
+        ratio = f", and the ratio is {found.result.value:.4g}" * (strategy.objective == "ratio")
+        source = "the data's mean" if strategy.expected_returns is None else "your forecast"
+        report.say(f"By {source}, the expected return is {100 * expected:z.3g}% a {period}{ratio}.")
+    if found.before is not None:
+        report.say(f"What you hold now has a risk of {found.wording.amount(found.before.risk)}.")
+        report.fields["before"] = {"weights": found.before.decision, **_entry(found.before)}
+
+
+def _limited(line: Line) -> tuple[str, str, str]:
+    return flag_of(line.limit), line.quantity, f"{line.sense} {shown(line.bound, line.is_share)}"
+
+
+def _shortened(lines: Sequence[Line], report: Report) -> list[Line]:
+    """The first lines of each limit. The others are counted in a note."""
+    names = [line.limit for line in lines]
+    for name in dict.fromkeys(names):
+        if (more := names.count(name) - _MOST_LINES) > 0:
+            report.note(f"{more} more line(s) of {flag_of(name)} are not shown; --json has them all.")
+    return [line for place, line in enumerate(lines) if names[:place].count(line.limit) < _MOST_LINES]
+
+
+def _is_plain_budget(line: Line) -> bool:
+    return line.limit == "budget" and line.sense == "exactly"
+
+
+def _binding(lines: Sequence[Line], objective: str, report: Report) -> None:
+    own = [line for line in lines if not _is_plain_budget(line)]
+    binding = sorted((line for line in own if line.binds), key=lambda line: -abs(line.price))
+    if not binding:
+        if own:
+            report.say("None of your limits binds.")
+        return
+    rows = [(*_limited(line), figure(line.price, "z.3g")) for line in _shortened(binding, report)]
+    report.table(["limit that binds", "on", "bound", "price"], rows, words=(0, 1, 2))
+    if all(math.isnan(line.price) for line in binding):
+        report.say("This solve gives no prices.")
+    else:
+        change = {"risk": "the risk falls", "return": "the expected return rises", "ratio": "the ratio rises"}
+        report.say(f"Loosen a bound by a small amount, and {change[objective]} by that amount times the price.")
+
+
+def _trades(found: Findings, report: Report) -> None:
+    trades, after, holdings = found.trades, found.after, found.holdings
+    if trades is None or after is None or holdings is None:
+        return
+    placed = trades.orders[trades.orders["trade"] != 0].sort_values("trade", key=lambda trade: trade > 0, kind="stable")
+    rows = [
+        (name, money(price), _shares(held), _shares(trade, "+"), _shares(left), money(-trade * price))
+        for name, price, held, trade, left in placed.itertuples()
+    ]
+    report.say()
+    report.say(f"The trades in shares, for a wealth of {money(holdings.wealth)}:" if rows else "No trades.", "bold")
+    if rows:
+        report.table(["asset", "price", "held", "trade", "after", "cash flow"], rows)
+    cost = f", after costs of {money(trades.cost)}" * (trades.cost > 0)
+    report.say(f"The cash goes from {money(holdings.cash)} to {money(trades.cash)}{cost}.")
+    amounts = [found.wording.amount(risk) for risk in (after.risk, after.sample_risk)]
+    report.say(f"The holdings then have a risk of {amounts[0]}, and on the data of {amounts[1]}.")
+    _limits_after(found.best.lines, after.lines, report)
+    report.fields["trades"] = {
+        "orders": trades.orders.reset_index().to_dict("records"),
+        "wealth": holdings.wealth,
+        "cash_before": holdings.cash,
+        "cash_after": trades.cash,
+        "cost": trades.cost,
+        "weights": after.decision,
+        **_entry(after),
+    }
+
+
+def _shares(count: float, sign: str = "") -> str:
+    return format(count, f"{sign}z,.0f" if count % 1 == 0 else f"{sign}z,.4f")
+
+
+def _limits_after(planned: Sequence[Line], lines: Sequence[Line], report: Report) -> None:
+    """The limits that bound the plan, and any that the trades break."""
+    bound = {line[:3] for line in planned if line.binds}
+    own = [line for line in lines if not _is_plain_budget(line)]
+    listed = sorted((line for line in own if line[:3] in bound or not line.is_met), key=lambda line: line.is_met)
+    rows = [
+        (*_limited(line), shown(line.value, line.is_share, 6), "met" if line.is_met else "NOT met")
+        for line in _shortened(listed, report)
+    ]
+    if rows:
+        report.table(["limit", "on", "bound", "after trading", ""], rows, words=(0, 1, 2, 4))
+    if broken := sum(not line.is_met for line in own):
+        report.warn(
+            f"After rounding and costs, the holdings miss {broken} limit(s). A slightly tighter bound leaves room."
+        )
+    elif own:
+        report.say("They meet all your limits.")
+
+
+def _rows(found: Findings) -> pd.DataFrame:
+    if found.comparison is not None:
+        return found.comparison
+    assert found.result is not None
+    return pd.DataFrame([row_of(found.result, found.best.decision.to_numpy())], [found.strategy._approach], COLUMNS)
+
+
+def _decisions(found: Findings) -> pd.DataFrame:
+    solved = {name: values for name, values in _rows(found)["decision"].items() if values is not None}
+    return pd.DataFrame(solved, found.best.decision.index)
+
+
+def decisions_in_use(found: Findings) -> pd.DataFrame:
+    """By approach: all products in their order, or the assets that are held, largest first."""
+    decisions = _decisions(found)
+    return decisions if found.outcomes is not None else _in_use(decisions, found.strategy._approach)
+
+
+def _comparison(found: Findings, is_shown: bool, report: Report) -> None:
+    comparison, decisions, chosen = _rows(found), _decisions(found), found.strategy._approach
+    report.fields["comparison"] = {
+        name: _model.comparison_entry(row)
+        | {"decision": decisions.get(name), "kind": row["kind"] or None}
+        | {key: row[key] for key in ("variables", "constraints", "time", "gap")}
+        for name, row in comparison.iterrows()
+    }
+    for name, gap in comparison["gap"].items():
+        if gap > TOLERANCE and name != chosen:
+            report.note(f"The {name} decision is not proven optimal: its gap is {gap:.2g}.")
+    if not is_shown:
+        return
+
+    def title(name: str) -> str:
+        return f"{name} *" if name == chosen else name
+
+    style = "z.2%" if found.outcomes is None else _order_style(decisions)
+    rows = [(name, *(figure(value, style) for value in row)) for name, row in decisions_in_use(found).iterrows()]
+    report.table([nouns(found)[0], *map(title, decisions.columns)], rows)
+    rows = []
+    for name, row in comparison.iterrows():
+        size = [figure(row[key], "d") for key in ("variables", "constraints")]
+        rows.append((title(name), figure(row["value"]), row["kind"] or "-", *size, f"{row['time']:.2f}"))
+    report.table(["approach", "value", "program", "variables", "constraints", "seconds"], rows, words=(0, 2))
+    report.say(f"* The chosen approach. The nominal model is {_model.nominal_of(found)}.")
+    _model.give_reasons(comparison, report)
+
+
+def _sweep(sweep: Sweep, noun: str, report: Report) -> None:
+    along, rows, entries = sweep.values.index.name, [], []
+    for at, value in sweep.values.items():
+        decision, reason = sweep.decisions.loc[at], with_flags(sweep.failures.get(at, ""))
+        if not math.isfinite(value):
+            digest = ["-", "-"]
+        elif noun == "weight":
+            digest = [(decision.abs() >= _HELD).sum(), f"{decision.max():.2%}"]
+        else:
+            digest = [figure(decision.sum()), figure(decision.max())]
+        rows.append((f"{at:.4g}", figure(value), *digest))
+        entries.append({along: at, "value": value, "decision": None if reason else decision, "reason": reason or None})
+        entries[-1]["gap"] = sweep.gaps[at]
+    header = [along, "value", "assets held" if noun == "weight" else "total order", f"largest {noun}"]
+    report.table(header, rows, words=())
+    if (unproven := sweep.gaps[sweep.gaps > TOLERANCE]).size:
+        report.note(f"{unproven.size} point(s) are not proven optimal: their largest gap is {unproven.max():.2g}.")
+    for at, reason in sweep.failures.drop_duplicates().items():
+        report.say(f"At {at:.4g}: {with_flags(reason)}")
+    report.fields["sweep" if along == "radius" else "frontier"] = entries
