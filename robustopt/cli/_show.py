@@ -18,9 +18,9 @@ from robustopt.cli._report import Report, figure, flag_of, money, with_flags
 from robustopt.comparison import COLUMNS, row_of
 from robustopt.evaluation import TOLERANCE
 
-_HELD = 5e-5  # A smaller weight prints as 0.00%.
+HELD = 5e-5  # A smaller weight prints as 0.00%.
 _MOST_LINES = 12  # Of one limit, such as a cap on each of 500 weights.
-_OBJECTIVES = {
+OBJECTIVES = {
     "risk": "with the least risk",
     "return": "with the most expected return",
     "ratio": "with the best ratio of return to risk",
@@ -35,11 +35,11 @@ def nouns(found: Findings) -> tuple[str, str]:
 def decision(found: Findings, arguments: Namespace, report: Report) -> None:
     result, best, objective = found.result, found.best, getattr(found.strategy, "objective", "risk")
     assert result is not None
-    report.say(f"The {nouns(found)[1]}s {_OBJECTIVES[objective]}, from {report.source}:", "bold")
+    report.say(f"The {nouns(found)[1]}s {OBJECTIVES[objective]}, from {report.source}:", "bold")
     if found.outcomes is None:
         _weights(found, report)
     else:
-        _orders(found, found.outcomes, arguments.products is not None, report)
+        list_orders(found, found.outcomes, arguments.products is not None, report)
     report.say()
     report.say(found.meaning)
     if isinstance(found.strategy, Allocation):
@@ -48,13 +48,13 @@ def decision(found: Findings, arguments: Namespace, report: Report) -> None:
         report.warn(
             f"This decision is not proven optimal: its gap is {result.gap:.2g}. See --time-limit and --tolerance."
         )
-    _binding(best.lines, objective, report)
-    _trades(found, report)
+    list_binding(best.lines, objective, report)
+    list_trades(found, report)
     report.fields |= {"value": result.value, "decision": best.decision, "exact": result.exact, "gap": result.gap}
     report.fields |= {"objective": objective, "meaning": found.meaning, **_entry(best)}
-    _comparison(found, bool(arguments.compare), report)
+    list_comparison(found, bool(arguments.compare), report)
     if found.sweep is not None:
-        _sweep(found.sweep, nouns(found)[1], report)
+        list_sweep(found.sweep, nouns(found)[1], report)
 
 
 def _entry(position: Position) -> dict[str, Any]:
@@ -62,32 +62,32 @@ def _entry(position: Position) -> dict[str, Any]:
     return {"robust_risk": position.risk, "sample_risk": position.sample_risk, "limits": limits}
 
 
-def _in_use(weights: pd.DataFrame, first: str) -> pd.DataFrame:
-    return weights[weights.abs().max(axis=1) >= _HELD].sort_values(first, ascending=False, kind="stable")
+def in_use(weights: pd.DataFrame, first: str) -> pd.DataFrame:
+    return weights[weights.abs().max(axis=1) >= HELD].sort_values(first, ascending=False, kind="stable")
 
 
 def _weights(found: Findings, report: Report) -> None:
     table = pd.DataFrame({"weight": found.best.decision})
     if found.before is not None:
         table.insert(0, "now", found.before.decision)
-    held, cash = _in_use(table, "weight"), 1 - table.sum()
+    held, cash = in_use(table, "weight"), 1 - table.sum()
     rows = [(name, *(figure(value, "z.2%") for value in row)) for name, row in held.iterrows()]
-    if (cash.abs() >= _HELD).any():
+    if (cash.abs() >= HELD).any():
         rows.append(("(cash)", *(figure(value, "z.2%") for value in cash)))
     report.table(["asset", *table.columns], rows)
     if len(held) < len(table):
         report.say(f"{len(table) - len(held)} more asset(s) are not held.")
 
 
-def _order_style(orders: Any) -> str:
+def order_style(orders: Any) -> str:
     return ".0f" if (orders % 1 == 0).all(axis=None) else "z.2f" if orders.max(axis=None) >= 10 else ".4g"
 
 
-def _orders(found: Findings, outcomes: pd.DataFrame, has_prices: bool, report: Report) -> None:
+def list_orders(found: Findings, outcomes: pd.DataFrame, has_prices: bool, report: Report) -> None:
     orders, profits = found.best.decision, outcomes["expected_profit"]
     columns = {
         "product": list(orders.index),
-        "order": [figure(order, _order_style(orders)) for order in orders],
+        "order": [figure(order, order_style(orders)) for order in orders],
         "fill rate": [f"{rate:.1%}" for rate in outcomes["fill_rate"]],
     }
     if has_prices:
@@ -127,7 +127,7 @@ def _is_plain_budget(line: Line) -> bool:
     return line.limit == "budget" and line.sense == "exactly"
 
 
-def _binding(lines: Sequence[Line], objective: str, report: Report) -> None:
+def list_binding(lines: Sequence[Line], objective: str, report: Report) -> None:
     own = [line for line in lines if not _is_plain_budget(line)]
     binding = sorted((line for line in own if line.binds), key=lambda line: -abs(line.price))
     if not binding:
@@ -143,7 +143,7 @@ def _binding(lines: Sequence[Line], objective: str, report: Report) -> None:
         report.say(f"Loosen a bound by a small amount, and {change[objective]} by that amount times the price.")
 
 
-def _trades(found: Findings, report: Report) -> None:
+def list_trades(found: Findings, report: Report) -> None:
     trades, after, holdings = found.trades, found.after, found.holdings
     if trades is None or after is None or holdings is None:
         return
@@ -210,10 +210,10 @@ def _decisions(found: Findings) -> pd.DataFrame:
 def decisions_in_use(found: Findings) -> pd.DataFrame:
     """By approach: all products in their order, or the assets that are held, largest first."""
     decisions = _decisions(found)
-    return decisions if found.outcomes is not None else _in_use(decisions, found.strategy._approach)
+    return decisions if found.outcomes is not None else in_use(decisions, found.strategy._approach)
 
 
-def _comparison(found: Findings, is_shown: bool, report: Report) -> None:
+def list_comparison(found: Findings, is_shown: bool, report: Report) -> None:
     comparison, decisions, chosen = _rows(found), _decisions(found), found.strategy._approach
     report.fields["comparison"] = {
         name: _model.comparison_entry(row)
@@ -230,7 +230,7 @@ def _comparison(found: Findings, is_shown: bool, report: Report) -> None:
     def title(name: str) -> str:
         return f"{name} *" if name == chosen else name
 
-    style = "z.2%" if found.outcomes is None else _order_style(decisions)
+    style = "z.2%" if found.outcomes is None else order_style(decisions)
     rows = [(name, *(figure(value, style) for value in row)) for name, row in decisions_in_use(found).iterrows()]
     report.table([nouns(found)[0], *map(title, decisions.columns)], rows)
     rows = []
@@ -242,14 +242,14 @@ def _comparison(found: Findings, is_shown: bool, report: Report) -> None:
     _model.give_reasons(comparison, report)
 
 
-def _sweep(sweep: Sweep, noun: str, report: Report) -> None:
+def list_sweep(sweep: Sweep, noun: str, report: Report) -> None:
     along, rows, entries = sweep.values.index.name, [], []
     for at, value in sweep.values.items():
         decision, reason = sweep.decisions.loc[at], with_flags(sweep.failures.get(at, ""))
         if not math.isfinite(value):
             digest = ["-", "-"]
         elif noun == "weight":
-            digest = [(decision.abs() >= _HELD).sum(), f"{decision.max():.2%}"]
+            digest = [(decision.abs() >= HELD).sum(), f"{decision.max():.2%}"]
         else:
             digest = [figure(decision.sum()), figure(decision.max())]
         rows.append((f"{at:.4g}", figure(value), *digest))
