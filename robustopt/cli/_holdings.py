@@ -70,7 +70,7 @@ def _amounts(records: Records, unit: str | None) -> pd.DataFrame:
     is_vague = unit is None and columns["shares"] is None and key(columns["worth"]) in ("amount", "balance")
     if is_vague or not (columns["shares"] or columns["worth"]):
         raise ModelError(
-            f"{records.file} does not say how much is held: its columns are {_checks.listed(records.frame.columns, 12)}. "
+            f"{records.file} does not say how much is held. It has {_checks.listed(records.frame.columns, 12)}. "
             "Call one of them Quantity or Market Value, or say what it is with --holdings-in shares or --holdings-in "
             "money. Weights go in --previous-weights, or in --weights for risk."
         )

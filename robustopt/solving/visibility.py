@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from robustopt._checks import Array
 from robustopt.solving.conic import Conic
+from robustopt.solving.scaling import Scaling, natural_sizes
 from robustopt.solving.tolerances import FAINT, MARGIN, SLIGHT
 
 MOST_ENLARGEMENTS = 3
@@ -122,3 +123,15 @@ def meets_a_constant(conic: Conic, x: Array, natural: Array) -> bool:
     far = np.where(FAINT * np.abs(x) > natural, np.abs(x), 0)
     terms, constants = abs(conic.A) @ far, np.abs(conic.b)
     return bool(((terms > constants / 2) & (SLIGHT * terms < constants)).any())
+
+
+def trusts_bounds(conic: Conic, scaling: Scaling, ambiguous: bool, x: Array | None) -> bool:
+    """Whether bounds under this scaling can be trusted. x solves the scaled relaxation, unless that is infeasible."""
+    if ambiguous:  # A big-M leaves only the size of its boolean in doubt, and that is 1.
+        generous = Scaling.of(conic, natural_sizes(conic, generous=True)[0])
+        if (SLIGHT * generous.columns > scaling.columns).any():
+            return False
+    if x is None:
+        return past_conflict(conic, scaling.columns) is None
+    is_near = np.abs(x).max() < 1 / FAINT
+    return bool(is_near) and past_optimum(conic, scaling.columns, scaling.columns * x) is None

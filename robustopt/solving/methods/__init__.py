@@ -5,7 +5,8 @@ from robustopt.solving.methods.band import Band
 from robustopt.solving.methods.bundle import Bundle
 from robustopt.solving.methods.direct import Direct
 from robustopt.solving.methods.holdings import Holdings
+from robustopt.solving.methods.outer import OuterApproximation
 from robustopt.solving.methods.working_sets import WorkingSets
 
 METHODS = (WorkingSets(), Band(), Bundle(), Direct())
-OPENINGS: tuple[Method, ...] = (Holdings(),)
+OPENINGS: tuple[Method, ...] = (Holdings(), OuterApproximation())

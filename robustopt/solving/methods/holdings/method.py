@@ -20,7 +20,6 @@ from robustopt.solving.progress import Progress
 from robustopt.solving.scaling import Scaling, natural_sizes
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Request, Status
-from robustopt.solving.tolerances import FAINT, SLIGHT
 
 _SHORT_SEARCH = 1000  # Nodes.
 _LEAST_SECONDS = 2.0  # Further integers are set as if at least this much time were left.
@@ -49,7 +48,7 @@ class Holdings(Method):
         outcome = Outcome(attempt, Status.FAILED, scaling, natural)
         x, is_trusted = None, False
         if search.open():
-            is_trusted = _sees_every_term(form, scaling, ambiguous, search.root.x)
+            is_trusted = visibility.trusts_bounds(form.conic, scaling, ambiguous, search.root.x)
             search.branch(_most_nodes(form, limit, settings) if is_trusted else 0)
             x = search.best.x
         if x is not None and not limit.counts_every_integer:
@@ -66,18 +65,6 @@ class Holdings(Method):
             outcome.status = Status.TIME_LIMIT
         outcome.reason = ", ".join([*search.steps, outcome.status.value])
         return outcome
-
-
-def _sees_every_term(form: Form, scaling: Scaling, ambiguous: bool, x: Array | None) -> bool:
-    """Whether bounds under this scaling can be trusted. x solves the scaled relaxation, unless that is infeasible."""
-    if ambiguous:  # A big-M leaves only the size of its boolean in doubt, and that is 1.
-        generous = Scaling.of(form.conic, natural_sizes(form.conic, generous=True)[0])
-        if (SLIGHT * generous.columns > scaling.columns).any():
-            return False
-    if x is None:
-        return visibility.past_conflict(form.conic, scaling.columns) is None
-    is_near = np.abs(x).max() < 1 / FAINT
-    return bool(is_near) and visibility.past_optimum(form.conic, scaling.columns, scaling.columns * x) is None
 
 
 def _most_nodes(form: Form, limit: Limit, settings: Settings) -> float:
