@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 from robustopt import _checks, measures
@@ -37,7 +38,7 @@ MEASURES: dict[str, Callable[..., Measure]] = {
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 _TERM = re.compile(
     rf"\s*(?P<sign>[-+]?)\s*(?:(?P<weight>{_NUMBER})\s*\*\s*)?"
-    rf"(?P<name>[a-z]+(?:-[a-z]+)*)(?P<arguments>(?::-?{_NUMBER})*)\s*"
+    rf"(?P<name>[a-z]+(?:-[a-z]+)*)(?P<arguments>(?::-?{_NUMBER}%?)*)\s*"
 )
 
 
@@ -71,11 +72,15 @@ def _sum(text: str, whole: str) -> Measure:
                 f"Cannot read the risk measure {whole!r}. Write it like 'es:0.95', '0.5*mean + 0.5*es:0.99' "
                 "or 'max(es:0.9, power:10)'."
             )
-        measure = _named(found["name"], [float(value) for value in found["arguments"].split(":")[1:]])
+        measure = _named(found["name"], [_fraction(value) for value in found["arguments"].split(":")[1:]])
         weight = float(found["sign"] + (found["weight"] or "1"))
         terms.append(measure if weight == 1 else weight * measure)
         position = found.end()
     return sum(terms[1:], terms[0])
+
+
+def _fraction(text: str) -> float:
+    return float(Decimal(text[:-1]).scaleb(-2)) if text.endswith("%") else float(text)
 
 
 def _named(name: str, values: list[float]) -> Measure:

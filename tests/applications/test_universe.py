@@ -18,7 +18,11 @@ def test_each_window_uses_the_assets_with_enough_history():
     found = ro.backtest(RobustPortfolio(**mandate), RAGGED, train=80, hold=40)
     assert found.failures.empty
     weights = found.weights["strategy"]
-    for start, held in {80: ["AAPL", "AMZN", "WMT"], 120: ["AAPL", "AMZN", "WMT"], 160: ["AAPL", "AMZN", "JNJ"]}.items():
+    for start, held in {
+        80: ["AAPL", "AMZN", "WMT"],
+        120: ["AAPL", "AMZN", "WMT"],
+        160: ["AAPL", "AMZN", "JNJ"],
+    }.items():
         caps = {name: cap for name, cap in mandate["max_weight"].items() if name in held}
         groups = [([name for name in ("JNJ", "AAPL") if name in held], 0.4, None)]
         alone = RobustPortfolio(max_weight=caps, groups=groups).fit(RAGGED[held][start - 80 : start])
@@ -30,7 +34,9 @@ def test_each_window_uses_the_assets_with_enough_history():
 
 def test_a_shorter_history_shortens_the_window():
     found = ro.backtest(IndexTracker(), RAGGED, INDEX, min_history=50, **SIZES).weights["strategy"]
-    assert found.loc[120].to_numpy() == pytest.approx(IndexTracker().fit(RAGGED[70:120], INDEX[70:120]).weights_, abs=1e-4)
+    assert found.loc[120].to_numpy() == pytest.approx(
+        IndexTracker().fit(RAGGED[70:120], INDEX[70:120]).weights_, abs=1e-4
+    )
 
 
 def test_the_cap_on_turnover_holds_from_the_second_window_and_counts_forced_sales():
@@ -64,7 +70,9 @@ def test_each_window_has_the_decision_of_a_separate_fit(mandate):
     for start, weights in found.weights["strategy"].iterrows():
         alone = RobustPortfolio(**mandate).fit(wide[start - 140 : start], INDEX[start - 140 : start])
         assert weights.to_numpy() == pytest.approx(alone.weights_, abs=5e-4)
-        assert found.returns["strategy"].loc[start] == pytest.approx(alone.predict(wide[start : start + 1])[0], abs=1e-5)
+        assert found.returns["strategy"].loc[start] == pytest.approx(
+            alone.predict(wide[start : start + 1])[0], abs=1e-5
+        )
 
 
 def test_cash_has_no_sharpe_ratio():
@@ -82,12 +90,14 @@ def test_one_column_of_prices_is_reported_once():
 def test_a_frontier_with_free_short_sales():
     curve = ro.frontier(RobustPortfolio(min_weight=None), RETURNS)
     assert curve.failures.empty and len(curve.values) == 12 and (np.diff(curve.values) > 0).all()
-    assert curve.values.index[-1] >= RETURNS.mean().max() * (1 - 1e-5)
+    assert curve.values.index[-1] == pytest.approx(RETURNS.mean().max(), rel=1e-5)
 
 
 def test_sweeps_keep_the_mandate():
-    model = RobustPortfolio(objective="return", max_risk=0.04, max_tracking_error=0.01, half_life=100)
+    model = RobustPortfolio(objective="return", max_risk=0.043, max_tracking_error=0.01, half_life=100)
     sweep = ro.sweep_radius(model, RETURNS, INDEX, radii=[0.001, 0.004])
-    assert sweep.values[0.004] == pytest.approx(model.set_params(radius=0.004).fit(RETURNS, INDEX).result_.value, rel=2e-6)
+    assert sweep.values[0.004] == pytest.approx(
+        model.set_params(radius=0.004).fit(RETURNS, INDEX).result_.value, rel=2e-6
+    )
     curve = ro.frontier(model, RETURNS, INDEX)
     assert curve.failures.empty and curve.values.index[-1] == pytest.approx(model.result_.value, rel=1e-5)

@@ -99,7 +99,10 @@ def test_a_limit_that_rounding_must_break_is_reported(run):
     [
         (BROKER, ""),
         ("Symbol,Quantity\nAAPL,100\naapl,200\nAMD,120.5\nBRK.B,40\nSOLD,0\n", "--cash 1000"),
-        ("Ticker;Kurswert\n" + "".join(f"{k};{v:.4f}\n".replace(".", ",") for k, v in WORTH.items()) + "Cash;1000\n", ""),
+        (
+            "Ticker;Kurswert\n" + "".join(f"{k};{v:.4f}\n".replace(".", ",") for k, v in WORTH.items()) + "Cash;1000\n",
+            "",
+        ),
         ("name,amount\n" + HELD.to_csv(header=False), "--holdings-in shares --cash 1,000"),
     ],
 )
@@ -137,7 +140,10 @@ def test_share_counts_are_not_taken_for_weights_in_silence(run):
             {"exposures": [([1, 1, 0, 0, 0], 0.4, 0.45), ([1.2, 1.6, 0.6, 0.5, 1.1], None, 1)], "max_weight": 0.45},
         ),
         ("--objective parity --risk-budgets 1,1,2,2,1", {"objective": "parity", "risk_budgets": [1, 1, 2, 2, 1]}),
-        ("--min-weight -1 --max-leverage 110% --half-life 20", {"min_weight": -1, "max_leverage": 1.1, "half_life": 20}),
+        (
+            "--min-weight -1 --max-leverage 110% --half-life 20",
+            {"min_weight": -1, "max_leverage": 1.1, "half_life": 20},
+        ),
         ("--objective return --max-risk 4% --fixed jnj", {"objective": "return", "max_risk": 0.04, "fixed": ["JNJ"]}),
     ],
 )
@@ -171,7 +177,9 @@ def test_a_mandate_in_a_file(run, tmp_path, monkeypatch):
 def test_products(run):
     demand = ro.datasets.simulated_demand(40)[["bread", "pies"]]
     demand.to_csv("d.csv", index=False)
-    Path("products.csv").write_text("Product,Price,Cost,Salvage,Stock on hand,Pack size\nPies,9,4,1,5,\nBread,3,1,,,12\n")
+    Path("products.csv").write_text(
+        "Product,Price,Cost,Salvage,Stock on hand,Pack size\nPies,9,4,1,5,\nBread,3,1,,,12\n"
+    )
     line = "newsvendor d.csv --products products.csv --budget 200 --whole-units"
     costs = {"underage": [2, 5], "overage": [1, 3], "unit_cost": [1, 4], "stock": [0, 5], "pack_size": [12, 1]}
     expected, answer = Newsvendor(budget=200, **costs).fit(demand), run(f"{line} --no-compare --json")
@@ -180,7 +188,9 @@ def test_products(run):
     sold = np.minimum(demand["pies"], order + 5)
     profit = (9 * sold + 1 * (order + 5 - sold)).mean() - 4 * (order + 5)
     fill_rate = sold.sum() / demand["pies"].sum()
-    assert answer["products"]["pies"] == pytest.approx({"order": order, "fill_rate": fill_rate, "expected_profit": profit})
+    assert answer["products"]["pies"] == pytest.approx(
+        {"order": order, "fill_rate": fill_rate, "expected_profit": profit}
+    )
     assert "expected profit" in run(line)
 
 
@@ -195,7 +205,11 @@ def test_a_backtest_lets_assets_join(run):
 @pytest.mark.parametrize(
     ("line", "content", "message"),
     [
-        ("portfolio p.csv --holdings x.csv", "Symbol,Quantity\nAAPL,1\nTSLA,5\n", "'TSLA', for which there are no prices"),
+        (
+            "portfolio p.csv --holdings x.csv",
+            "Symbol,Quantity\nAAPL,1\nTSLA,5\n",
+            "'TSLA', for which there are no prices",
+        ),
         ("risk p.csv --holdings x.csv", "Symbol,Quantity\nAAPL,1\nTSLA,5\n", "'TSLA', for which there are no prices"),
         ("portfolio p.csv --holdings x.csv", "Symbol,Amount\nAAPL,1\n", "--holdings-in"),
         ("portfolio p.csv --holdings x.csv", "Symbol,Quantity\nAAPL,1\nJNJ,\n", "no amount for 'JNJ'"),
