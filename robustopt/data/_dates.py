@@ -4,77 +4,102 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from robustopt._checks import Array
-from robustopt.data._cells import ISO_DATE, MONTHS, date_parts, plain
+from robustopt.data._cells import BEFORE_TIME, MONTHS, date_parts, plain, time_of_day
+from robustopt.data._columns import Column
 from robustopt.data._notes import Notes, option, shown
 from robustopt.data._options import Options
 from robustopt.errors import ModelError
 
-DATE_NAMES = frozenset(
-    re.findall(
-        r"\w+",
-        "date dates datetime timestamp datum fecha data dato caldt tradedate pricedate observationdate "
-        "asofdate yyyymm yyyymmdd дата 日付 日期",
-    )
+_COUNTS = (
+    (1e4, 8e4, "Excel days"),
+    (1e8, 5e9, "Unix s"),
+    (1e11, 5e12, "Unix ms"),
+    (1e14, 5e15, "Unix us"),
+    (1e17, 5e18, "Unix ns"),
 )
-# These may also hold counts, such as a week's number.
-PERIOD_NAMES = frozenset({"time", "period", "day", "week", "month", "quarter", "year", "jahr", "monat"})
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def numeric_format(cells: Sequence[str], named: bool) -> str | None:
-    """How whole numbers spell dates, if they do. Counts of days or seconds need a `named` column."""
-    if not all(re.fullmatch(r"\d+(\.0*)?|\d{5}\.\d+", cell) for cell in cells):
+class Dates(NamedTuple):
+    """A column's dates, and whether its cells showed that the day comes before the month."""
+
+    stamps: pd.DatetimeIndex
+    dayfirst: bool | None = None
+
+
+def numeric_format(values: Array | None, named: bool) -> str | None:
+    """How numbers spell dates, if they do. Counts of days or seconds need a `named` column."""
+    if values is None or np.isnan(values).all():
         return None
-    low, high = min(map(float, cells)), max(map(float, cells))
+    values = values[~np.isnan(values)]
+    low, high = values.min(), values.max()
     for digits, spelling in ((4, "YYYY"), (6, "YYYYMM"), (8, "YYYYMMDD")):
         scale = 10 ** (digits - 4)
-        if low >= 1800 * scale and high < 2200 * scale:
-            valid = sum(digits == 4 or "01" <= cell[4:6] <= "12" for cell in cells)
-            return spelling if named or valid == len(cells) else None
-    for start, stop, spelling in ((1e4, 8e4, "Excel days"), (1e8, 5e9, "Unix s"), (1e11, 5e12, "Unix ms")):
-        if named and start <= low and high < stop:
-            return spelling
-    return None
+        if low >= 1800 * scale and high < 2200 * scale and (values % 1 == 0).all():
+            months = values // (scale / 100) % 100
+            return spelling if named or digits == 4 or ((months >= 1) & (months <= 12)).all() else None
+    return next((spelling for start, stop, spelling in _COUNTS if named and start <= low and high < stop), None)
 
 
-def parse(raw: Sequence[str], lines: Array, options: Options, notes: Notes) -> pd.DatetimeIndex:
+def parse(column: Column, options: Options, notes: Notes) -> Dates:
     """The dates, without a time zone. A month, quarter or year stands for its last day."""
-    cells = [plain(cell) for cell in raw]
-    times: list[tuple[str, str]] = []
+    dayfirst = None
     if options.date_format is not None:
-        dates = _formatted(cells, options.date_format)
-    elif all(map(ISO_DATE.fullmatch, cells)):
-        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
-    elif spelling := numeric_format([cell for cell in cells if cell] or [""], named=True):
-        dates = _numeric(cells, spelling)
-        notes.say(f"Read the dates as {spelling}" + (", at each period's end." if len(spelling) < 7 else "."))
+        dates = _formatted(column.texts(), options.date_format)
+    elif column.cells.dtype.kind == "M":
+        dates = pd.DatetimeIndex(column.cells)
+    elif column.bare is not None and (spelling := numeric_format(column.bare, named=True)):
+        dates = _numeric(column.bare, spelling)
+        periods = spelling in ("YYYY", "YYYYMM")
+        notes.say(f"Read the dates as {spelling}" + (", at each period's end." if periods else "."))
     else:
-        parts = [date_parts(cell) or ([], "", "") for cell in cells]
-        dates = _spelled([part[0] for part in parts], cells, lines, options, notes)
-        times = [part[1:] for part in parts]
-    _refuse_gaps(dates, cells, lines)
-    if dates.normalize().is_unique:
-        # One row a day: its time would only keep it from matching other files.
-        dates = dates.normalize()
-    elif any(time for time, _ in times):
-        dates = _timed(dates, times, notes)
-        _refuse_gaps(dates, cells, lines)
-    return dates.as_unit("us").rename("date")
-
-
-def _refuse_gaps(dates: pd.DatetimeIndex, cells: list[str], lines: Array) -> None:
+        dates, dayfirst = _written(column, options, notes)
     if dates.hasnans:
-        row = int(np.argmax(dates.isna()))
-        raise ModelError(
-            f"Line {lines[row]}: {shown(cells[row])} is not a date like the others. Mend it, or set "
-            f"{option('date_format')} or {option('date_column')}."
-        )
+        spoilt = column.take(dates.isna())
+        raise _not_a_date(spoilt.texts(1)[0], spoilt.lines[0])
+    if _one_time_a_day(dates[:100]) and _one_time_a_day(dates):
+        # Its time would only keep a row from matching those of other files.
+        dates = dates.normalize()
+    return Dates(dates.as_unit("us").rename("date"), dayfirst)
+
+
+def _one_time_a_day(dates: pd.DatetimeIndex) -> bool:
+    return bool(dates.unique().normalize().is_unique)
+
+
+def _not_a_date(cell: str, line: int) -> ModelError:
+    return ModelError(
+        f"Line {line}: {shown(cell)} is not a date like the others. Mend it, or set "
+        f"{option('date_format')} or {option('date_column')}."
+    )
+
+
+def _written(column: Column, options: Options, notes: Notes) -> Dates:
+    """Dates in any spelling. Each distinct day and each distinct time is read once."""
+    rows, cells = pd.factorize(column.cells if column.cells.dtype == object else np.array(column.texts(), object))
+    pairs = [BEFORE_TIME.split(plain(cell), 1) for cell in cells]
+    day_codes, days = pd.factorize(np.array([pair[0] for pair in pairs], object))
+    time_codes, times = pd.factorize(np.array([pair[1] if pair[1:] else "0:00" for pair in pairs], object))
+    day_codes, time_codes = day_codes[rows], time_codes[rows]
+
+    firsts = np.unique(day_codes, return_index=True)[1]
+    parts = [[day] if re.fullmatch(r"\d{8}", day) else date_parts(day) or [] for day in days]
+    calendar, dayfirst = _spelled(parts, list(days), column.lines[firsts], options, notes)
+    dates = calendar[day_codes]
+    clocks = [time_of_day(time) or (np.nan, False) for time in times]
+    offsets = pd.to_timedelta([seconds for seconds, _ in clocks], unit="s").round("us")
+    # With one time a day, the time is dropped, and its zone must not move the day.
+    if len(cells) > len(days) or offsets.hasnans:
+        dates = dates + offsets.as_unit("us")[time_codes]
+        if any(zoned for _, zoned in clocks):
+            notes.say("Converted the times to UTC.")
+    return Dates(dates, dayfirst)
 
 
 def _formatted(cells: list[str], spelling: str) -> pd.DatetimeIndex:
@@ -87,13 +112,13 @@ def _formatted(cells: list[str], spelling: str) -> pd.DatetimeIndex:
         raise ModelError(f"date_format must be a format such as '%d/%m/%Y': {error}.") from error
 
 
-def _numeric(cells: list[str], spelling: str) -> pd.DatetimeIndex:
-    values = np.array([float(cell or "nan") for cell in cells])
+def _numeric(values: Array, spelling: str) -> pd.DatetimeIndex:
     if spelling == "Excel days":
         return pd.to_datetime(values, unit="D", origin="1899-12-30").round("s")
     if spelling.startswith("Unix"):
-        return pd.to_datetime(values, unit=spelling.split()[1])
-    return _calendar([_date([cell.split(".")[0]], "ymd") for cell in cells])
+        return pd.to_datetime(values, unit=spelling.split()[1]).round("us")
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return _calendar([_date([f"{value:.0f}"] if value == value else [], "ymd") for value in distinct])[codes]
 
 
 def _calendar(dates: list[datetime.date | None]) -> pd.DatetimeIndex:
@@ -131,9 +156,7 @@ def _date(parts: list[str], order: str) -> datetime.date | None:
     return first
 
 
-def _spelled(
-    parts: list[list[str]], cells: list[str], lines: Array, options: Options, notes: Notes
-) -> pd.DatetimeIndex:
+def _spelled(parts: list[list[str]], cells: list[str], lines: Array, options: Options, notes: Notes) -> Dates:
     if any(len(part) == 2 for part in parts):
         notes.say("Dated each month or quarter at its last day.")
     if any(part and all(len(item) < 4 or item.isalpha() for item in part) for part in parts):
@@ -142,27 +165,15 @@ def _spelled(
         row for row, part in enumerate(parts) if len(part) == 3 and len(part[0]) < 4 and "".join(part).isdecimal()
     ]
     if not unsettled:
-        return _calendar([_date(part, "ymd") for part in parts])
+        return Dates(_calendar([_date(part, "ymd") for part in parts]))
 
+    example = unsettled[0]
     orders = list(_ORDERS) if options.dayfirst is None else ["dmy" if options.dayfirst else "mdy"]
     readings = {order: _calendar([_date(part, order) for part in parts]) for order in orders}
-    fewest = min(dates.isna().sum() for dates in readings.values())
-    readings = {order: dates for order, dates in readings.items() if dates.isna().sum() == fewest}
-    _refuse_gaps(next(iter(readings.values())), cells, lines)
-    ordered = {
-        order: dates
-        for order, dates in readings.items()
-        if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    }
-    readings = ordered or readings
-    if "dmy" in readings and re.match(r"\d+\.", cells[unsettled[0]]):
-        # No country writes the month first with dots.
-        readings.pop("mdy", None)
-    if ordered:
-        # The first of each month, read the wrong way round, is twelve days in January and a year's gap.
-        gaps = {order: _unevenness(dates) for order, dates in readings.items()}
-        readings = {order: readings[order] for order in readings if gaps[order] < 100 * min(gaps.values())}
-    (order, dates), *others = readings.items()
+    (order, dates), *others = _plausible(readings, cells[example]).items()
+    if dates.hasnans:
+        row = int(np.argmax(dates.isna()))
+        raise _not_a_date(cells[row], lines[row])
     for _, other in others:
         if not dates.equals(other):
             row = int(np.argmax(dates != other))
@@ -171,21 +182,30 @@ def _spelled(
                 f"{other[row]:%d %B %Y}. Set {option('dayfirst', True)}, {option('dayfirst', False)} or "
                 f"{option('date_format')}."
             )
-    row = unsettled[0]
-    notes.say(f"Read the dates {_ORDERS[order]}: {shown(cells[row])} is {dates[row]:%Y-%m-%d}.")
-    return dates
+    notes.say(f"Read the dates {_ORDERS[order]}: {shown(cells[example])} is {dates[example]:%Y-%m-%d}.")
+    return Dates(dates, None if others or order == "ymd" else order == "dmy")
+
+
+def _plausible(readings: dict[str, pd.DatetimeIndex], example: str) -> dict[str, pd.DatetimeIndex]:
+    """The orders of day, month and year that read most cells, and of those the ones that give regular dates."""
+    fewest = min(dates.isna().sum() for dates in readings.values())
+    readings = {order: dates for order, dates in readings.items() if dates.isna().sum() == fewest}
+    ordered = {
+        order: dates
+        for order, dates in readings.items()
+        if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+    }
+    readings = ordered or readings
+    if "dmy" in readings and re.match(r"\d+\.", example):
+        # No country writes the month first with dots.
+        readings.pop("mdy", None)
+    if not ordered:
+        return readings
+    # The first of each month, read the wrong way round, is twelve days in January and a year's gap.
+    gaps = {order: _unevenness(dates) for order, dates in readings.items()}
+    return {order: readings[order] for order in readings if gaps[order] < 100 * min(gaps.values())}
 
 
 def _unevenness(dates: pd.DatetimeIndex) -> float:
     gaps = np.abs(np.diff(dates.unique().asi8))
     return float(gaps.max() / np.median(gaps)) if gaps.size else 1.0
-
-
-def _timed(days: pd.DatetimeIndex, times: list[tuple[str, str]], notes: Notes) -> pd.DatetimeIndex:
-    offsets = {}
-    for time, zone in set(times):
-        stamp = pd.to_datetime(f"2000-01-01 {time or '0:00'} {zone}".upper(), utc=True, errors="coerce")
-        offsets[time, zone] = stamp - pd.Timestamp("2000-01-01", tz="UTC")
-    if any(zone for _, zone in offsets):
-        notes.say("Converted the times to UTC.")
-    return days + pd.TimedeltaIndex([offsets[time] for time in times])

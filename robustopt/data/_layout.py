@@ -4,75 +4,89 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
+import numpy as np
+
+from robustopt._checks import Array
 from robustopt.data._cells import is_missing, is_text, is_value, label
 from robustopt.data._notes import counted, option, shown
 from robustopt.data._options import Options
+from robustopt.data._rows import Row, Rows
 from robustopt.errors import ModelError
 
-
-class Row(NamedTuple):
-    """A row and its line in the file. A spreadsheet's rows are open-ended: they omit empty last cells."""
-
-    line: int
-    cells: list[str]
-    open_ended: bool = False
+# Titles and footers may look like data at a glance, so this many rows at each end are always looked at closely.
+_TOP, _BOTTOM = 60, 20
+_LONGEST_REMARK = 20
 
 
 @dataclass
 class Block:
-    """A table's rows, with the text above and the rows set aside."""
+    """A table's rows, with the text around it.
+
+    Attributes:
+        above: The rows of text above it.
+        first: The first row of its body.
+        runs: The places of its body's rows, each run as a start and a stop.
+        skipped: The rows of text that interrupt it.
+        empty: The lines of the empty rows that do.
+        below: The rows of text below the last table.
+    """
 
     above: list[Row]
-    body: list[Row]
+    first: Row
+    runs: list[tuple[int, int]] = field(default_factory=list)
     skipped: list[Row] = field(default_factory=list)
     empty: list[int] = field(default_factory=list)
     below: list[Row] = field(default_factory=list)
-    preamble: str = ""
+
+    @property
+    def body(self) -> Array:
+        return np.concatenate([np.arange(*run) for run in self.runs])
 
 
-def find(rows: list[Row], options: Options) -> list[Block]:
+def find(rows: Rows, options: Options) -> list[Block]:
     """The runs of data rows. A new table starts at an empty row followed by a header."""
+    edges = np.flatnonzero(np.diff(_data_rows(rows, options), prepend=False, append=False))
     blocks: list[Block] = []
-    pending: list[Row] = []
-    markers = set(options.na_values or ())
-    for row in rows:
-        if not _holds_values(row, markers, bool(blocks), bool(blocks) and not pending):
-            pending.append(row)
-            continue
-        if not blocks or (pending and _starts_table(pending, row, blocks[-1])):
-            blocks.append(Block(pending, []))
+    last = 0
+    for start, stop in edges.reshape(-1, 2).tolist():
+        texts = _texts(rows, last, start)
+        if not blocks or _starts_table(list(texts.values()), len(texts) < start - last, rows, start, blocks[-1]):
+            blocks.append(Block(list(texts.values()), rows[start]))
         else:
-            _absorb(blocks[-1], pending)
-        blocks[-1].body.append(row)
-        pending = []
-    if blocks:
-        blocks[-1].below = [row for row in pending if filled_cells(row)]
+            _absorb(blocks[-1], texts)
+            blocks[-1].empty += [int(rows.lines[place]) for place in range(last, start) if place not in texts]
+        blocks[-1].runs.append((start, stop))
+        last = stop
+    if not blocks:
+        return []
+    blocks[-1].below = list(_texts(rows, last, len(rows)).values())
     # Lines such as "Rows:,250" above the header are part of the title.
-    longest = max(blocks, key=lambda block: len(block.body) * len(block.body[-1].cells), default=None)
-    while longest and longest is not blocks[0] and _is_remark(blocks[0], longest):
+    longest = max(blocks, key=lambda block: len(block.body) * rows.widths[block.runs[-1][1] - 1])
+    while longest is not blocks[0] and _is_remark(rows, blocks[0], longest.first):
         remark = blocks.pop(0)
-        blocks[0].above = [*remark.above, *remark.body, *blocks[0].above]
-    for block in blocks:
-        block.preamble = "\n".join(" ".join(row.cells) for row in blocks[0].above)
+        blocks[0].above = [*remark.above, *rows.take(remark.body), *blocks[0].above]
     return blocks
 
 
-def filled_cells(row: Row) -> list[str]:
-    return [cell for cell in row.cells if cell.strip()]
-
-
-def is_comment(row: Row) -> bool:
-    return bool(row.cells) and row.cells[0].startswith(("#", "//")) and not is_missing(row.cells[0])
+def _data_rows(rows: Rows, options: Options) -> Array:
+    """Which rows hold numbers or dates, or only gaps in their place."""
+    data = rows.numeric.copy()
+    data[:_TOP] = data[-_BOTTOM:] = False
+    markers = set(options.na_values or ())
+    first = int(data.argmax()) if data.any() else len(data)
+    for place in np.flatnonzero(~data & ~rows.blank).tolist():
+        if _holds_values(rows[place], markers, started=first < place, inside=first < place and data[place - 1]):
+            data[place], first = True, min(first, place)
+    return data
 
 
 def _holds_values(row: Row, markers: set[str], started: bool, inside: bool) -> bool:
-    if is_comment(row) and not re.fullmatch(r"#[A-Z/0]+[!?]", row.cells[0]):
+    if row.is_comment and not re.fullmatch(r"#[A-Z/0]+[!?]", row.cells[0]):
         return False
     if any(map(is_value, row.cells)):
         return True
-    filled = filled_cells(row)
+    filled = row.filled
     if not started and set(map(str.strip, filled)) == {"-"}:
         # A row of units, or a rule under the header.
         return False
@@ -80,43 +94,46 @@ def _holds_values(row: Row, markers: set[str], started: bool, inside: bool) -> b
     return bool(filled) and all(gaps) and (inside or len(filled) == len(row.cells))
 
 
-def _starts_table(pending: list[Row], first: Row, block: Block) -> bool:
-    texts = [row for row in pending if filled_cells(row)]
-    if not texts or not any(2 * len(filled_cells(row)) > len(filled_cells(first)) for row in texts[-2:]):
+def _texts(rows: Rows, start: int, stop: int) -> dict[int, Row]:
+    """The rows in a range that are not empty, by their places."""
+    places = (start + np.flatnonzero(~rows.blank[start:stop])).tolist()
+    return {place: row for place in places if (row := rows[place]).filled}
+
+
+def _starts_table(texts: list[Row], parted: bool, rows: Rows, start: int, block: Block) -> bool:
+    """Whether the text before the row at `start` heads a new table. `parted` says that it has an empty row."""
+    if all(row.is_comment or _repeats_header(row, block) for row in texts):
         return False
-    if all(map(is_comment, texts)) or all(_repeats_header(row, block) for row in texts):
+    first = rows[start]
+    if not any(2 * len(row.filled) > len(first.filled) for row in texts[-2:]):
         return False
-    return len(texts) < len(pending) or _is_remark(block, Block(pending, [first]))
+    return parted or _is_remark(rows, block, first)
 
 
 def _repeats_header(row: Row, block: Block) -> bool:
-    def names(row: Row) -> list[str]:
-        return [label(cell) for cell in filled_cells(row)]
-
-    return any(names(row) == names(other) for other in block.above[-4:])
+    return any(list(map(label, row.filled)) == list(map(label, other.filled)) for other in block.above[-4:])
 
 
-def _absorb(block: Block, pending: list[Row]) -> None:
+def _absorb(block: Block, texts: dict[int, Row]) -> None:
     """Place the rows without values that interrupt a table."""
-    for row in pending:
-        filled = filled_cells(row)
-        heading = len(filled) == 1 and len(filled_cells(block.body[0])) > 1 and filled[0] == row.cells[0]
-        if not filled:
-            block.empty.append(row.line)
-        elif heading or is_comment(row) or _repeats_header(row, block):
+    for place, row in texts.items():
+        heading = row.filled == row.cells[:1] and len(block.first.filled) > 1
+        if heading or row.is_comment or _repeats_header(row, block):
             block.skipped.append(row)
         else:
             # Its cells are refused by name later.
-            block.body.append(row)
+            block.runs.append((place, place + 1))
 
 
-def _is_remark(block: Block, following: Block) -> bool:
-    if len(block.body) > 20:
+def _is_remark(rows: Rows, block: Block, following: Row) -> bool:
+    """Whether a block is a few lines of settings, to judge by the first row of the table that follows."""
+    if len(block.runs) > _LONGEST_REMARK or len(block.body) > _LONGEST_REMARK:
         return False
-    width = len(filled_cells(following.body[0]))
-    labelled = all(is_text(filled_cells(row)[0]) or len(filled_cells(row)) == 1 < width for row in block.body)
-    narrow = all(len(filled_cells(row)) < width for row in block.body)
-    return labelled and (narrow or not is_text(filled_cells(following.body[0])[0]))
+    body, width = [row.filled for row in rows.take(block.body)], len(following.filled)
+    labelled = all(is_text(filled[0]) or len(filled) == 1 < width for filled in body)
+    pairs = not block.above and all(len(filled) == 2 and any(map(is_text, filled)) for filled in body)
+    narrow = all(len(filled) < width for filled in body)
+    return (labelled or pairs) and (narrow or not is_text(following.filled[0]))
 
 
 def position(name: str, wanted: int | str, titles: list[str]) -> int:

@@ -1,4 +1,4 @@
-"""What to do about missing cells. Nothing is ever filled in."""
+"""What to do about missing cells. None is ever filled in."""
 
 from __future__ import annotations
 

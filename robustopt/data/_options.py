@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any
 
 from robustopt import _checks
+from robustopt.data._notes import option
 from robustopt.errors import ModelError
 
 
@@ -15,36 +17,40 @@ from robustopt.errors import ModelError
 class Options:
     """See `read_table`. None leaves a choice to the reader."""
 
-    table: int | str | None
-    sheet: int | str | None
-    column: str | None
-    columns: tuple[str, ...] | None
-    exclude: tuple[str, ...] | None
-    header: bool | None
-    date_column: str | bool | None
-    date_format: str | None
-    dayfirst: bool | None
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    na_values: tuple[str, ...] | None
+    table: int | str | None = None
+    sheet: int | str | None = None
+    column: str | None = None
+    columns: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] | None = None
+    header: bool | None = None
+    date_column: str | bool | None = None
+    date_format: str | None = None
+    dayfirst: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    na_values: tuple[str, ...] | None = None
+    transpose: bool | None = None
+    names: tuple[str, ...] | None = None
+    values: str | None = None
+    absent: float | None = None
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Options:
         """The options among a reader's arguments."""
         values: dict[str, Any] = {field.name: arguments[field.name] for field in fields(cls)}
-        for name in ("columns", "exclude", "na_values"):
+        for name in ("columns", "exclude", "na_values", "names"):
             values[name] = _texts(name, values[name])
         return cls(**values)
 
     def __post_init__(self) -> None:
-        for name in ("column", "date_format", "delimiter", "encoding"):
+        for name in ("column", "values", "date_format", "delimiter", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise ModelError(f"{name} must be text, got {getattr(self, name)!r}.")
         for name in ("table", "sheet"):
             if not isinstance(getattr(self, name), str | None):
                 _checks.count(name, getattr(self, name))
-        for name in ("header", "dayfirst"):
+        for name in ("header", "dayfirst", "transpose"):
             if not isinstance(getattr(self, name), bool | None):
                 raise ModelError(f"{name} must be True, False or None, got {getattr(self, name)!r}.")
         if self.date_column is not False and not isinstance(self.date_column, str | None):
@@ -52,6 +58,11 @@ class Options:
         _checks.choice("decimal", self.decimal, (None, ".", ","))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ModelError(f"delimiter must be one character, such as ';', got {self.delimiter!r}.")
+        absent = 0 if self.absent is None else self.absent
+        if isinstance(absent, bool) or not isinstance(absent, numbers.Real) or math.isinf(absent):
+            raise ModelError(f"{option('absent')} must be a number, such as 0, or NaN, got {absent!r}.")
+        if self.column is not None and self.values is not None:
+            raise ModelError(f"Give {option('column')} or {option('values')}, not both.")
 
 
 def _texts(name: str, values: Any) -> tuple[str, ...] | None:

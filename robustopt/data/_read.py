@@ -11,10 +11,11 @@ from typing import Literal
 import pandas as pd
 
 from robustopt import _checks
-from robustopt.data import _frame, _missing, _returns
-from robustopt.data._frame import Reading, Selection
+from robustopt.data import _frame, _kind, _missing, _returns
 from robustopt.data._notes import Notes, option, row_name
 from robustopt.data._options import Options
+from robustopt.data._selection import Selection
+from robustopt.data._values import Reading
 from robustopt.errors import ModelError
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -37,6 +38,10 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    transpose: bool | None = None,
+    names: str | Iterable[str] | None = None,
+    values: str | None = None,
+    absent: float | None = None,
 ) -> pd.DataFrame:
     """The numbers of a CSV, Excel or Parquet file as they stand, oldest row first.
 
@@ -59,6 +64,11 @@ def read_table(
         delimiter: The character between cells; " " stands for any run of blanks.
         decimal: The decimal mark, "." or ",".
         encoding: The text's encoding, such as "cp1251".
+        transpose: Whether each row is a series, and each column a period.
+        names: In a long table, the columns that say which series a row belongs to.
+        values: In a long table, the column of the numbers.
+        absent: The value of a date and a series for which there is no row. With 0, the rows are amounts, so those
+            of one date and series add up.
     """
     selection, notes = Selection(Options.of(locals())), Notes()
     _checks.choice("missing", missing, _missing.MISSING_POLICIES)
@@ -87,6 +97,10 @@ def read_returns(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    transpose: bool | None = None,
+    names: str | Iterable[str] | None = None,
+    values: str | None = None,
+    absent: float | None = None,
 ) -> pd.DataFrame:
     """Fractional simple returns from files of prices or returns: one asset a column, oldest row first.
 
@@ -112,7 +126,7 @@ def read_returns(
         with _about(file, notes, len(readings) > 1):
             if not isinstance(reading.frame.index, pd.DatetimeIndex):
                 notes.say("There are no dates; took the rows as oldest first.")
-            if _returns.holds_prices(reading, kind, unit, notes):
+            if _kind.holds_prices(reading, kind, unit, notes):
                 prices.append(reading.frame)
             else:
                 returns.append(_returns.as_fractions(reading, unit, notes))

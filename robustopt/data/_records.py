@@ -13,8 +13,9 @@ import pandas as pd
 from robustopt._checks import listed
 from robustopt.data import _numbers, _source
 from robustopt.data._cells import Exact, is_value, key, label, plain
-from robustopt.data._layout import Row, filled_cells, is_comment
+from robustopt.data._columns import Column, Table
 from robustopt.data._notes import Notes, counted, line_list, shown
+from robustopt.data._rows import Row
 from robustopt.errors import ModelError
 
 _TOTAL = re.compile(r"(account|grand|sub|portfolio|positions?)?totals?|summe|gesamt(summe)?")
@@ -29,15 +30,15 @@ def read_records(path: str | os.PathLike[str]) -> pd.DataFrame:
     """
     notes = Notes()
     try:
-        every, delimiter = _source.records(Path(os.path.expanduser(path)), notes)
-        rows = [row for row in every if filled_cells(row)]
+        every = _source.records(Path(os.path.expanduser(path)), notes)
+        rows = [row for row in every.take(range(len(every))) if row.filled]
         place = _header_place(rows)
         if place:
             notes.say(f"Skipped the text above the table ({line_list(row.line for row in rows[:place])}).")
         frame = _frame(rows[place], _body(rows[place], rows[place + 1 :], notes))
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from error.__cause__
-    frame.attrs["delimiter"] = delimiter
+    frame.attrs["delimiter"] = every.delimiter
     return notes.attach(frame)
 
 
@@ -45,13 +46,15 @@ def numbers(frame: pd.DataFrame, column: str, decimal: str | None = None) -> pd.
     """One column of `read_records` as floats, NaN where a cell is missing. The other columns may show its mark."""
     lines = frame.index.to_numpy()
     cells = frame[column].to_numpy(object)
-    if decimal is None and any(re.search(r"\d[.,]|[.,]\d", cell) for cell in cells):
-        others = [frame[name].to_numpy(object) for name in frame if name != column and frame[name].dtype == object]
-        decimal = _numbers.decimal_mark([cells, *others], lines, frame.attrs.get("delimiter", ","), Notes())
-    try:
-        values, _ = _numbers.parse(cells, decimal or ".", (), lambda row: f"Line {lines[row]}, column {column!r}")
-    except ModelError as error:
-        raise ModelError(str(error).partition(" Mend it")[0]) from None
+    if decimal is None:
+        texts = [Column([], frame[name].to_numpy(), lines) for name in frame if frame[name].dtype == object]
+        table = Table(texts, delimiter=frame.attrs.get("delimiter", ","))
+        decimal = _numbers.decimal_mark(table, [Column([], cells, lines)], Notes())
+
+    def place(row: int) -> str:
+        return f"Line {lines[row]}, column {column!r}"
+
+    values, _ = _numbers.parse(cells, decimal, (), place, advice=False)
     return pd.Series(values, frame.index, name=column)
 
 
@@ -61,17 +64,17 @@ def _has_values(row: Row) -> bool:
 
 def _breadth(row: Row) -> int:
     """The number of filled cells. A header may leave its first one empty."""
-    return len(filled_cells(row)) + (not row.cells[0].strip() and all(map(str.strip, row.cells[1:])))
+    return len(row.filled) + (not row.cells[0].strip() and all(map(str.strip, row.cells[1:])))
 
 
 def _header_place(rows: list[Row]) -> int:
     """The first row of names that is no title, no setting and no heading over groups of columns."""
     top = rows[:_TOP]
-    widest = max((_breadth(row) for row in top if not is_comment(row)), default=0)
+    widest = max((_breadth(row) for row in top if not row.is_comment), default=0)
     wide = [
         place
         for place, row in enumerate(top[: len(rows) - 1])
-        if 2 * _breadth(row) > widest and not is_comment(row) and not filled_cells(row)[0].strip().endswith(":")
+        if 2 * _breadth(row) > widest and not row.is_comment and not row.filled[0].strip().endswith(":")
     ]
     # A name may be a number, such as a year, but most are not.
     places = [place for place in wide if 2 * sum(map(is_value, top[place].cells)) < _breadth(top[place])]
@@ -97,7 +100,7 @@ def _outranks(rows: list[Row], later: int, place: int) -> bool:
 
 
 def _same(row: Row, other: Row) -> bool:
-    return list(map(label, filled_cells(row))) == list(map(label, filled_cells(other)))
+    return list(map(label, row.filled)) == list(map(label, other.filled))
 
 
 def _body(header: Row, rows: list[Row], notes: Notes) -> list[Row]:
@@ -106,7 +109,7 @@ def _body(header: Row, rows: list[Row], notes: Notes) -> list[Row]:
     apart = False
     for place, row in enumerate(rows):
         apart = apart or (bool(body) and row.line > rows[place - 1].line + 1)
-        if is_comment(row) or _same(row, header):
+        if row.is_comment or _same(row, header):
             skipped.append(row)
         elif apart and _has_values(body[-1]) and _starts_table(rows[place : place + 2]):
             notes.warn(f"Read the first table, and skipped the one from line {row.line}.")
@@ -116,11 +119,11 @@ def _body(header: Row, rows: list[Row], notes: Notes) -> list[Row]:
         else:
             body.append(row)
             apart = False
-    while len(body) > 1 and _TOTAL.fullmatch(key(filled_cells(body[-1])[0])):
+    while len(body) > 1 and _TOTAL.fullmatch(key(body[-1].filled[0])):
         notes.say(f"Skipped the total on line {body.pop().line}.")
     if skipped:
         lines = line_list(row.line for row in skipped)
-        notes.say(f"Skipped {lines}: not records, such as {shown(filled_cells(skipped[0])[0])}.")
+        notes.say(f"Skipped {lines}: not records, such as {shown(skipped[0].filled[0])}.")
     if not body:
         raise ModelError(f"It has no records below the names on line {header.line}.")
     return body
@@ -133,7 +136,7 @@ def _starts_table(pair: list[Row]) -> bool:
 
 def _is_prose(row: Row, header: Row, apart: bool) -> bool:
     """Whether the row is a heading or a disclaimer. `apart` says that an empty row parts it from the records."""
-    filled = filled_cells(row)
+    filled = row.filled
     sentence = len(filled[0].split()) > 5
     if len(filled) == 1 < _breadth(header):
         return sentence or apart or (len(row.cells) == 1 and not row.open_ended)

@@ -2,235 +2,121 @@
 
 from __future__ import annotations
 
-import itertools
 import re
-from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 
-from robustopt._checks import Array, listed
-from robustopt.data._cells import is_date, is_number, is_text, is_value, key, label
-from robustopt.data._dates import DATE_NAMES
-from robustopt.data._layout import Block, Row, filled_cells, is_comment, position
+from robustopt._checks import Array
+from robustopt.data import _header, _layout, _words
+from robustopt.data._cells import folded_name, is_number, is_text, key, label
+from robustopt.data._columns import Column, Table
+from robustopt.data._layout import Block
 from robustopt.data._notes import Notes, counted, line_list, option, shown
 from robustopt.data._options import Options
+from robustopt.data._rows import Row, Rows
 from robustopt.errors import ModelError
 
-_UNIT = re.compile(r"[(\[].*[)\]]|[-=:]*|[%$€£]|percent|pct|units?", re.IGNORECASE)
+# The layout is judged by this many first rows of the body.
+_SAMPLE = 50
 _SUMMARY = re.compile(r"(grand|sub)?totals?|sum(me)?|gesamt|average|mean|median|stdev|min|max|count")
 
 
-@dataclass
-class Table:
-    """Header rows over columns of cells. A column holds text, or floats where the file stores them."""
-
-    header: list[list[str]]
-    columns: list[Array]
-    lines: Array
-    preamble: str = ""
-    delimiter: str = ""
-
-
-def choose(blocks: list[Block], options: Options, notes: Notes) -> Table:
+def choose(rows: Rows, options: Options, notes: Notes) -> Table:
     """The table that was asked for, or the first."""
+    blocks = _layout.find(rows, options)
     if not blocks:
         raise ModelError("It holds no rows of numbers.")
     titles = [_title(block) for block in blocks]
-    place = position("table", options.table or 1, titles) if options.table != "" else 0
+    place = _layout.position("table", options.table or 1, titles)
     if len(blocks) > 1:
         sentence = f"Read table {place + 1} of {len(blocks)}" + (f", {shown(titles[place])}" if titles[place] else "")
         if options.table is None:
             notes.warn(f"{sentence}; {option('table')} picks another.")
         else:
             notes.say(f"{sentence}.")
-    return _table(blocks[place], options, notes)
+    table = _table(rows, blocks[place], options, notes)
+    table.preamble = "\n".join(" ".join(row.cells) for row in blocks[0].above)
+    return table
 
 
 def _title(block: Block) -> str:
-    lines = [row for row in block.above[-3:-1] if len(filled_cells(row)) == 1]
-    return label(filled_cells(lines[-1])[0]) if lines else ""
+    lines = [row for row in block.above[-3:-1] if len(row.filled) == 1 and row.line >= block.first.line - 3]
+    return label(lines[-1].filled[0]) if lines else ""
 
 
-def _table(block: Block, options: Options, notes: Notes) -> Table:
-    above, body = list(block.above), list(block.body)
-    if _dates_run_across(body):
-        notes.say("The dates run across the top; read each row as a series.")
-        width = len(body[0].cells)
-        turned = [list(cells) for cells in zip(*(_fitted(row, width) for row in body), strict=True)]
-        above, body = [Row(body[0].line, turned[0])], [Row(body[0].line, cells) for cells in turned[1:]]
-    while len(body) > 1 and _is_heading(above, body, options):
-        above.append(body.pop(0))
-    while len(body) > 1 and _is_footer(body):
-        block.skipped.append(body.pop())
+def _table(rows: Rows, block: Block, options: Options, notes: Notes) -> Table:
+    above, body = list(block.above), block.body
+    while len(body) > 1 and _header.is_heading(above, rows.take(body[:30]), options):
+        above.append(rows[body[0]])
+        body = body[1:]
+    sample = rows.take(body[:_SAMPLE])
+    block.empty = [line for line in block.empty if line > sample[0].line]
+    while len(body) > 1 and _is_footer(rows[body[-2]], rows[body[-1]], sample[: len(body)]):
+        block.skipped.append(rows[body[-1]])
+        body = body[:-1]
+    sample = sample[: len(body)]
 
-    header = _header(above, body, options)
-    title = [row.line for row in above if filled_cells(row) and row not in header]
-    if title:
-        notes.say(f"Skipped the text above the table ({line_list(title)}).")
-    if block.below:
-        # Under a single column, or as wide as the table, it may be a spoilt row of data.
-        doubtful = 2 * len(filled_cells(block.below[0])) > len(filled_cells(body[-1]))
-        sentence = f"Skipped the text below the table ({line_list(row.line for row in block.below)})."
-        (notes.warn if doubtful else notes.say)(sentence)
-    if block.skipped:
-        lines = line_list(sorted(row.line for row in block.skipped))
-        notes.warn(f"Skipped {lines}: not data, such as {shown(filled_cells(block.skipped[0])[0])}.")
-    if block.empty:
-        notes.warn(f"Skipped {counted(len(block.empty), 'empty row')} ({line_list(block.empty)}).")
-
-    names = [[label(cell) for cell in row.cells] for row in header]
-    width = _width(names, body, header)
-    grid = np.array([_fitted(row, width) for row in body], object)
-    names = [(row + [""] * width)[:width] for row in names]
-    return Table(names, list(grid.T), np.array([row.line for row in body]), block.preamble)
+    header, title = _header.split(above, sample, options)
+    _report(block, title, rows[body[-1]], notes)
+    names = _names(header, sample, rows.widths[body])
+    given = [folded_name(name) for name in options.names or ()]
+    labels = {
+        place
+        for place, cells in enumerate(names)
+        if cells and (_words.is_identifier(key(cells[-1])) or (given and folded_name(cells[-1]) in given))
+    }
+    cells, lines = rows.columns(body, len(names), labels, options), rows.lines[body]
+    columns = [Column(name, column, lines) for name, column in zip(names, cells.columns, strict=True)]
+    return Table(columns, delimiter=rows.delimiter, witness=cells.witness)
 
 
-def _dates_run_across(body: list[Row]) -> bool:
-    top = body[0].cells
-    return (
-        len(body) > 1
-        and len(top) > 2
-        and not is_value(top[0])
-        and all(map(is_date, top[1:]))
-        and not any(map(is_date, body[1].cells))
-    )
-
-
-def _typical(rows: list[Row], column: int) -> bool:
-    """Whether most of these rows have a number or a date in the column."""
-    return 2 * sum(column < len(row.cells) and is_value(row.cells[column]) for row in rows) > len(rows)
-
-
-def _is_heading(above: list[Row], body: list[Row], options: Options) -> bool:
-    """Whether the first row, though it holds a number or a date, is a title or a header."""
-    row, rest = body[0], body[1:30]
-    width = max(len(filled_cells(other)) for other in rest)
-    last = next((other for other in reversed(above) if filled_cells(other)), None)
-    headed = last is not None and not is_comment(last) and _is_as_wide(last, width)
-    # Under a header, a row with text in it is spoilt data, unless that header may be a title.
-    apart = last is not None and (filled_cells(last)[0].endswith(":") or last.line < row.line - 1)
-    if headed and not (apart and is_date(rest[0].cells[0]) and _whole([row])):
-        return False
-    if options.header is False:
-        return False
-    if not is_date(row.cells[0]) and any(
-        is_text(cell) and _typical(rest, column) for column, cell in enumerate(row.cells)
-    ):
-        return True
-    if headed:
-        return False
-    if options.header or (len(filled_cells(row)) == 1 < width and is_text(rest[0].cells[0])):
-        return True
-    if not row.cells[0].strip() and all(other.cells[0].strip() for other in rest):
-        return True
-    names = [cell.strip() for cell in row.cells]
-    if len(names) < 2 or len(set(names)) < len(names) or not all(map(str.isdecimal, names)):
-        return False
-    if names == [str(column) for column in range(len(names))] and not _whole(rest):
-        return True
-    if not _whole(rest):
-        raise ModelError(
-            f"Line {row.line} holds whole numbers, unlike the rest, so it may be a header. "
-            f"Set {option('header', True)} or {option('header', False)}."
-        )
-    return False
-
-
-def _is_as_wide(row: Row, width: int) -> bool:
-    return len(filled_cells(row)) >= max(width - 1, 1) and (
-        width == 1 or len(filled_cells(row)) > 1 or not row.cells[0].strip()
-    )
-
-
-def _whole(rows: list[Row]) -> bool:
-    cells = [cell for row in rows for cell in row.cells if is_number(cell)]
-    return 2 * sum("." in cell or "," in cell for cell in cells) <= len(cells)
-
-
-def _is_footer(body: list[Row]) -> bool:
-    row = body[-1]
-    first = filled_cells(row)[0]
+def _is_footer(before: Row, row: Row, sample: list[Row]) -> bool:
+    first = row.filled[0]
+    column = row.cells.index(first)
     if not is_text(first):
         return False
     if _SUMMARY.fullmatch(key(first)):
         return True
-    column = row.cells.index(first)
-    apart = row.line > body[-2].line + 1 or ":" in first
-    return apart and _typical(body[:30], column) and not any(map(str.isdigit, first[:1]))
+    apart = row.line > before.line + 1 or ":" in first
+    return apart and _header.mostly_values(sample, column) and not first[0].isdigit()
 
 
-def _header(above: list[Row], body: list[Row], options: Options) -> list[Row]:
-    """The last row of text that is wide enough, with the rows that adjoin it."""
-    texts = [row for row in above if filled_cells(row)]
-    width = Counter(len(row.cells) for row in body[:50]).most_common(1)[0][0]
-    most = max(len(filled_cells(row)) for row in body[:50])
-    if options.header is False or not texts:
-        return []
-    if len(texts) > 1 and _holds_units(texts[-1]) and _is_as_wide(texts[-2], most):
-        texts.pop()
-    last = texts[-1]
-    # pandas puts the name of the dates on a row of its own, under a header of several rows.
-    index_name = len(texts) > 2 and 2 * len(filled_cells(last)) <= most and _is_as_wide(texts[-2], most)
-    if index_name:
-        texts.pop()
-    elif is_comment(last):
-        plain = [row for row in texts if not is_comment(row)]
-        if plain and _is_as_wide(plain[-1], most):
-            texts = plain
-        elif len(last.cells) == width > 1:
-            texts = [last._replace(cells=[last.cells[0].lstrip("#/ ") or "#", *last.cells[1:]])]
-        else:
-            return []
-    elif len(filled_cells(last)) == 1 < most and last.cells[0].strip() and not options.header:
-        dated = most == 2 and len(last.cells) == 1 and is_date(body[0].cells[0])
-        if most > 2 or dated:
-            return []
-    header = [texts.pop()]
-    for row in reversed(texts[-1:]):
-        spans = len(row.cells) == len(header[0].cells) or row.open_ended
-        if row.line == header[0].line - 1 and spans and any(cell.strip() for cell in row.cells[1:]):
-            header.insert(0, row)
-    if index_name:
-        for place, row in enumerate(header):
-            pairs = itertools.zip_longest(last.cells, row.cells, fillvalue="")
-            header[place] = row._replace(cells=[name.strip() or cell for name, cell in pairs])
-        above[:] = [row for row in above if row.line < header[0].line]
-    return header
+def _report(block: Block, title: list[Row], last: Row, notes: Notes) -> None:
+    if title:
+        notes.say(f"Skipped the text above the table ({line_list(row.line for row in title)}).")
+    if block.below:
+        # Under a single column, or as wide as the table, it may be a spoilt row of data.
+        doubtful = 2 * len(block.below[0].filled) > len(last.filled)
+        sentence = f"Skipped the text below the table ({line_list(row.line for row in block.below)})."
+        (notes.warn if doubtful else notes.say)(sentence)
+    if block.skipped:
+        lines = line_list(sorted(row.line for row in block.skipped))
+        notes.warn(f"Skipped {lines}: not data, such as {shown(block.skipped[0].filled[0])}.")
+    if block.empty:
+        notes.warn(f"Skipped {counted(len(block.empty), 'empty row')} ({line_list(block.empty)}).")
 
 
-def _holds_units(row: Row) -> bool:
-    return any(row.cells[1:]) and all(_UNIT.fullmatch(cell.strip()) for cell in row.cells[1:])
+def _names(header: list[Row], sample: list[Row], widths: Array) -> list[list[str]]:
+    """Each column's cells of the header."""
+    if sample[0].open_ended:
+        width = max([int(widths.max()), *(row.used for row in header)])
+    else:
+        width = int(np.bincount(widths).argmax())
+        if header and _omits_first_name(header[-1], sample, width):
+            header = [row._replace(cells=["", *row.cells]) for row in header]
+        if header:
+            width = max(header[-1].used, min(width, len(header[-1].cells)))
+    rows = [[label(cell) for cell in (row.cells + [""] * width)[:width]] for row in header]
+    if rows and all(re.fullmatch(r"<.+>|", name) for name in rows[-1]):
+        rows[-1] = [name[1:-1] for name in rows[-1]]
+    return [[row[place] for row in rows] for place in range(width)]
 
 
-def _width(names: list[list[str]], body: list[Row], header: list[Row]) -> int:
-    """The number of columns. A header that omits the name of the row labels gets an empty one."""
-
-    def used(cells: list[str]) -> int:
-        return len(cells) - sum(1 for _ in itertools.takewhile(lambda cell: not cell.strip(), reversed(cells)))
-
-    if body[0].open_ended:
-        return max(used(row.cells) for row in [*header, *body])
-    common = Counter(len(row.cells) for row in body).most_common(1)[0][0]
-    if not names:
-        return common
-    labels = [row.cells[0].strip() for row in body[:50]]
+def _omits_first_name(names: Row, sample: list[Row], width: int) -> bool:
+    """Whether the header has no cell over the rows' labels, as R writes it."""
+    if width != len(names.cells) + 1 or key(names.cells[0]) in _words.DATES:
+        return False
+    labels = [row.cells[0].strip() for row in sample]
     labelled = not any(map(is_number, labels)) or labels == [str(row + 1) for row in range(len(labels))]
     periods = all(re.fullmatch(r"\d{6}|\d{8}", cell) for cell in labels)
-    longer = common == len(names[-1]) + 1 and any(used(row.cells) == common for row in body)
-    if longer and (labelled or periods) and key(names[-1][0]) not in DATE_NAMES:
-        for row in names:
-            row.insert(0, "")
-    return max(used(names[-1]), min(common, len(names[-1])))
-
-
-def _fitted(row: Row, width: int) -> list[str]:
-    cells = row.cells
-    if len(cells) == width:
-        return cells
-    if any(cell.strip() for cell in cells[width:]) or (len(cells) < width and not row.open_ended):
-        raise ModelError(
-            f"Line {row.line} has {counted(len(cells), 'cell')} ({listed(cells, 4)}), but the table has "
-            f"{counted(width, 'column')}. Mend the line, or check {option('delimiter')}."
-        )
-    return (cells + [""] * width)[:width]
+    return (labelled or periods) and any(row.used == width for row in sample)

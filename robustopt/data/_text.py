@@ -1,142 +1,116 @@
-"""Delimited text: its encoding, its delimiter and its rows."""
+"""The rows of delimited text."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import itertools
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
-from robustopt.data._cells import is_missing, is_value
-from robustopt.data._layout import Row
-from robustopt.data._notes import Notes, option, shown
+import numpy as np
+
+from robustopt._checks import Array
+from robustopt.data import _bulk, _delimiter, _encoding
+from robustopt.data._delimiter import NO_DELIMITER
+from robustopt.data._notes import Notes
 from robustopt.data._options import Options
+from robustopt.data._rows import Cells, Row, Rows
+from robustopt.data._scan import scan
 from robustopt.errors import ModelError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# The empty string stands for a file of one column.
-_DELIMITERS = ("\t", ";", "|", ",", " ", "")
+# A header such as "<DATE>\t<CLOSE>" is no markup: it closes no tag.
+_MARKUP = re.compile(rb"\s*(<[!?]|<(?i:html)\b|<[a-zA-Z]+[ >].*?</|[\[{]\s*[\[{\"])", re.DOTALL)
+_FENCE = re.compile(rb"\s*```\w*(?=\n)")
+_DECLARED = re.compile(rb'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
+_SWALLOWED_ROW = re.compile(r"\n[-\d./]+[,;\t|][-\d]")
 
 
-def rows(content: bytes, options: Options, notes: Notes, records: bool = False) -> tuple[Iterator[Row], str]:
-    """The file's rows and its delimiter."""
-    text = _decode(content, options.encoding, notes).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ModelError(f"It is not CSV, Excel or Parquet, or it needs another {option('encoding')}.")
-    if re.match(r"\s*(<[!?a-zA-Z]+[ >]|[\[{]\s*[\[{\"])", text):
+def rows(content: bytes, options: Options, notes: Notes, numbers: bool = True) -> TextRows:
+    """The rows of a file, which is mostly `numbers` or else may be all words."""
+    content = _encoding.as_utf8(content, options.encoding, notes)
+    if _MARKUP.match(content[: 2**16]):
         raise ModelError("It holds HTML, XML or JSON, not a table. Download or save it as CSV.")
-    text = re.sub(r"\r\r?\n?", "\n", text) if "\r" in text else text
+    if fence := _FENCE.match(content):
+        content = b"\n" * fence[0].count(b"\n") + content[fence.end() :].rstrip().removesuffix(b"```") + b"\n"
     delimiter = options.delimiter
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    if declared := _DECLARED.match(content):
+        content, delimiter = content[declared.end() :], delimiter or declared[1].decode()
     if delimiter is None:
-        sample = [line for line in text[: 2**20].split("\n", 300)[:300] if line.strip()]
-        delimiter = _evenest(sample) if records else _delimiter(sample, options.decimal)
-    return _split(_lines(text), delimiter), delimiter
+        lines = _delimiter.sample(content)
+        delimiter = _delimiter.of_numbers(lines, options.decimal) if numbers else _delimiter.of_records(lines)
+    return TextRows(content, delimiter)
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
+class TextRows(Rows):
+    """Rows as ranges of the file's bytes. A row is cut into cells only when it is asked for."""
 
+    def __init__(self, content: bytes, delimiter: str):
+        self.delimiter = delimiter
+        self._content, self._separator = _separated(content, delimiter)
+        lines = scan(self._content, self._separator)
+        self._bounds = np.concatenate([[0], lines.ends])
+        starts_row = np.ones(len(lines.ends), bool)
+        for place in np.flatnonzero(lines.irregular).tolist():
+            if starts_row[place]:
+                cells, span = self._record(place, place + 1)
+                lines.widths[place] = len(cells)
+                starts_row[place + 1 : place + span] = False
+        self.lines = np.flatnonzero(starts_row) + 1
+        self.widths, self.numeric = lines.widths[starts_row], lines.numeric[starts_row]
+        self._bounds = self._bounds[np.append(starts_row, True)]
+        self.blank = np.diff(self._bounds) == self.widths
 
-def _decode(content: bytes, encoding: str | None, notes: Notes) -> str:
-    start = content[:2000]
-    marked = encoding or next((name for mark, name in _MARKS if start.startswith(mark)), None)
-    if marked is None and 4 * start.count(0) > len(start):
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(marked or "utf-8")
-    except LookupError:
-        raise ModelError(f"encoding must name a text encoding, such as 'cp1252', got {encoding!r}.") from None
-    except UnicodeError as error:
-        failure = error
-    if marked is None and not start.startswith(codecs.BOM_UTF8):
+    def __getitem__(self, place: int) -> Row:
+        line = int(self.lines[place])
+        return Row(line, self._record(place, line)[0])
+
+    def _texts(self, place: int) -> Iterator[str]:
+        for start in range(place, len(self._bounds) - 1):
+            yield self._content[self._bounds[start] : self._bounds[start + 1]].decode()
+
+    def _record(self, place: int, line: int) -> tuple[list[str], int]:
+        """The cells of the row that starts at a bound, and how many bounds further it ends."""
+        reader = csv.reader(self._texts(place), delimiter=self._separator, skipinitialspace=True)
         try:
-            text = content.decode("cp1252")
-        except UnicodeError:
-            pass
-        else:
-            word = re.search(r"\w{0,20}[^\0-\x7f]+\w{0,20}", text)
-            notes.warn(
-                f"The text is not UTF-8; read it as Windows-1252, which gives {shown(word and word[0])}. "
-                f"If that is garbled, set {option('encoding')}."
-            )
-            return text
-    line = content.count(b"\n", 0, getattr(failure, "start", 0)) + 1
-    raise ModelError(f"Line {line} is not valid {marked or 'UTF-8'} text. Set {option('encoding')}.")
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            if reader.line_num > line and any(cell.count("\n") > 3 or _swallows_row(cell) for cell in cells):
+            cells = next(reader)
+            is_last = place + reader.line_num == len(self._bounds) - 1
+            unclosed = is_last and bool(cells) and cells[-1].endswith("\n")
+            if unclosed or (reader.line_num > 1 and any(map(_swallows_rows, cells))):
                 raise csv.Error("a quote is not closed")
-            yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ModelError(f"Line {line} is not valid CSV: {error}.") from error
+        except csv.Error as error:
+            raise ModelError(f"Line {line} is not valid CSV: {error}.") from error
+        return cells, reader.line_num
+
+    def columns(self, places: Array, width: int, labels: Collection[int], options: Options) -> Cells:
+        self._check_widths(places, width)
+        breaks = np.flatnonzero(np.diff(places) > 1)
+        starts = self._bounds[places[np.concatenate([[0], breaks + 1])]]
+        stops = self._bounds[places[np.append(breaks, -1)] + 1]
+        body = _bulk.Body(self._content, int(starts[0]), len(places), self._separator)
+        if breaks.size:
+            runs = (self._content[start:stop] for start, stop in zip(starts, stops, strict=True))
+            body = body._replace(content=b"".join(runs), start=0)
+        sample = [row._replace(cells=row.cells[:width]) for row in self.take(places[: _bulk.SAMPLE])]
+        return _bulk.read(body, sample, labels, options)
+
+    def _check_widths(self, places: Array, width: int) -> None:
+        others = places[self.widths[places] != width]
+        last_bytes = np.frombuffer(self._content, np.uint8)[self._bounds[others + 1] - 2]
+        trailing = (self.widths[others] == width + 1) & (last_bytes == ord(self._separator))
+        for place in others[~trailing]:
+            self[place].fitted(width)
 
 
-def _swallows_row(cell: str) -> bool:
-    return re.search(r"\n[-\d./]+[,;\t|][-\d]", cell) is not None
+def _swallows_rows(cell: str) -> bool:
+    return cell.count("\n") > 3 or _SWALLOWED_ROW.search(cell) is not None
 
 
-def _delimiter(sample: list[str], decimal: str | None) -> str:
-    """The delimiter under which most cells are numbers or dates."""
-    scores = {}
-    for delimiter in _DELIMITERS:
-        table = [_cells(line, delimiter) for line in sample]
-        shares = [_share(cells) if len(cells) > 1 or not delimiter else 0 for cells in table]
-        if delimiter == " ":
-            # Blanks also separate the words of a title, and some of those are numbers.
-            shares = [share if share > 0.5 else 0 for share in shares]
-        first = next((row for row, share in enumerate(shares) if share), 0)
-        fits_header = first > 0 and len(table[first - 1]) == len(table[first])
-        if not delimiter and first > 0 and re.search(r",\S", sample[first - 1]):
-            fits_header = False
-        scores[delimiter] = (round(sum(shares), 6), fits_header)
-    best = max(scores.values())
-    tied = [delimiter for delimiter in _DELIMITERS if scores[delimiter] == best]
-    if not best[0]:
-        return next((mark for mark in _DELIMITERS[:4] if sample and mark in sample[-1]), ",")
-    if "" in tied and "," in tied:
-        if decimal is None:
-            raise ModelError(
-                f"{shown(sample[-1])} may be one number or several. Set {option('decimal', ',')} for one "
-                f"column with decimal commas, or {option('delimiter', ',')}."
-            )
-        return "" if decimal == "," else ","
-    return tied[0]
-
-
-def _evenest(sample: list[str]) -> str:
-    """The delimiter that cuts most lines into the same number of cells."""
-    scores = {}
-    for delimiter in _DELIMITERS[:4]:
-        widths = Counter(len(_cells(line, delimiter)) for line in sample)
-        scores[delimiter] = max((lines for width, lines in widths.items() if width > 1), default=0)
-    best = max(scores, key=scores.__getitem__)
-    if scores[best] > 1:
-        return best
-    return " " if len({len(_cells(line, " ")) for line in sample}) == 1 else ","
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line[:4000].strip() if delimiter == " " else line[:4000]
-    return next(csv.reader([line], delimiter=delimiter or "\x1f", skipinitialspace=True))
-
-
-def _share(cells: list[str]) -> float:
-    filled = list(itertools.islice((cell for cell in cells if not is_missing(cell)), 12))
-    return sum(map(is_value, filled)) / len(filled) if filled else 0
+def _separated(content: bytes, delimiter: str) -> tuple[bytes, str]:
+    """The text with one byte between its cells, and that byte."""
+    if delimiter == " ":
+        content = content.replace(b"\t", b" ")
+        while b"  " in content:
+            content = content.replace(b"  ", b" ")
+        return content.replace(b" \n", b"\n").replace(b"\n ", b"\n").removeprefix(b" "), " "
+    if not delimiter.isascii():
+        return content.replace(delimiter.encode(), NO_DELIMITER.encode()), NO_DELIMITER
+    return content, delimiter or NO_DELIMITER

@@ -214,3 +214,52 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, file, monkeypatch):
     with pytest.raises(ModelError, match="plain CSV"):
         write_csv(RETURNS, tmp_path / "out.xlsx")
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("text", "place"),
+    [
+        ("Date,OIL,GAS\n2020-04-16,21.4,41\n2020-04-17,18.4,40\n2020-04-20,-35,43\n2020-04-21,11.2,42\n", "4.*'OIL'"),
+        (series(0.851, 0.853, -0.852, 0.855, 0.857), "4.*'A'"),
+        (series(41, 45, -3, 39, 44, -8, 47, 42, 40, 46), "4.*'A'"),
+        (PRICES.mask((PRICES.iat[9, 1] == PRICES) | (PRICES.iat[30, 1] == PRICES), -1).to_csv(), "11.*'B'"),
+    ],
+    ids=range(4),
+)
+def test_a_bad_price_does_not_turn_prices_into_returns(text, place, file):
+    with pytest.raises(ModelError, match=f"Line {place}: the price -.* is not positive"):
+        read_returns(file(text))
+
+
+def test_the_advice_on_a_bad_price_leads_to_the_right_returns(file):
+    path = file(series(100, 110, -35, 100, 90))
+    with pytest.raises(ModelError, match="--na-values -35") as caught:
+        read_returns(path)
+    assert "kind" not in str(caught.value)
+    np.testing.assert_allclose(read_returns(path, na_values=-35)["A"], [0.1, -1 / 11, -0.1])
+    with pytest.warns(DataWarning, match="as returns, although the numbers move like prices"):
+        read_returns(path, kind="returns")
+
+
+def test_a_column_that_is_no_price_is_named(file):
+    path = file(PRICES.assign(Trades=np.random.default_rng(0).integers(100, 900, 61)).to_csv())
+    with pytest.raises(ModelError, match=r"'Trades' does not move like them.*--exclude"):
+        read_returns(path)
+    with pytest.warns(DataWarning, match="'Trades' as prices, although the numbers jump"):
+        read_returns(path, kind="prices")
+
+
+def test_a_price_among_returns_is_announced(file):
+    with pytest.warns(DataWarning, match="Line 4 .*10250% is far from the others"):
+        read_returns(file(series(0.01, -0.02, 102.5, 0.01, -0.01)))
+
+
+def test_returns_with_few_losses_stay_returns(file):
+    """Short samples of a rising market, in percent."""
+    generator = np.random.default_rng(0)
+    for _ in range(40):
+        returns = generator.normal(2, 4, (8, 2)).round(2)
+        returns[0] = -np.abs(returns[0])
+        np.testing.assert_allclose(
+            read_returns(file(pd.DataFrame(returns, DAYS[:8], ["A", "B"]).to_csv())), returns / 100
+        )
