@@ -42,10 +42,10 @@ class Solution:
 
 
 def nudged(curve: Curve) -> Curve:
-    """The envelope, with each corner at a step moved a hair to the side where the step counts."""
+    """The envelope, with each corner at a step that does not count there moved a hair to the side where it does."""
     knots = np.unique([0.0, 1.0, *curve.envelope.breaks])
     for tail, _ in curve.steps:
-        sides = np.array([tail * (1 - 1e-7), tail + 1e-7 * min(tail, 1 - tail)])
+        sides = np.array([tail, tail * (1 - 1e-7), tail + 1e-7 * min(tail, 1 - tail)])
         knots = np.where(knots == tail, sides[np.argmax(curve(sides))], knots) if 0 < tail < 1 else knots
     return Curve.through(knots, curve(knots))
 

@@ -16,6 +16,7 @@ from robustopt.distributions.numerics import hull, integrate_tails
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation.conic import nudged
 from robustopt.measures import Branch, Curve, Extra, even_knots
+from robustopt.measures.steep import RAREST, worst_ray
 
 Extreme = tuple[float, Callable[[], Law]]  # The largest value, and a law that has it or nearly.
 
@@ -68,6 +69,9 @@ def equalizing(curve: Curve, q: float, centre: float) -> float:
 
 @lru_cache(maxsize=256)
 def _of_curve(curve: Curve, symmetric: bool, p: float) -> Extreme:
+    if p == 2 and (ray := worst_ray(curve, symmetric)):
+        points = _three_points(ray[1], p) if symmetric else two_points(ray[1])
+        return ray[0], lambda: points
     if symmetric:  # On a symmetric law ρ(L) = ρ(−L), and the average of the two has a symmetric extreme.
         curve = (curve + curve.mirrored()) * 0.5
     envelope, q = curve.envelope, p / (p - 1)
@@ -76,7 +80,7 @@ def _of_curve(curve: Curve, symmetric: bool, p: float) -> Extreme:
 
     def law() -> Law:
         if envelope.is_linear:
-            return _vanishing(curve, p)
+            return _vanishing(curve, symmetric, p)
         slopes, masses = steps_of(curve)
         atoms = signed_power((slopes - centre) / np.abs(slopes - centre).max(), q - 1)
         if symmetric:
@@ -87,10 +91,17 @@ def _of_curve(curve: Curve, symmetric: bool, p: float) -> Extreme:
     return value, law
 
 
-def _vanishing(curve: Curve, p: float) -> Law:
+def _three_points(tail: float, p: float) -> Discrete:
+    """The symmetric law with E|Z|ᵖ = 1 that is 0 but for two points of probability `tail`."""
+    return Discrete(np.array([-1, 0, 1]) * (2 * tail) ** (-1 / p), np.array([tail, 1 - 2 * tail, tail]))
+
+
+def _vanishing(curve: Curve, symmetric: bool, p: float) -> Law:
     """Where nothing beats a constant loss: a law that keeps its spread in very rare outcomes."""
-    rare = 0.5 if curve.is_linear else 2.0**-53  # The least probability whose complement is a float.
-    return Discrete(np.array([-1, 0, 1]) * (2 * rare) ** (-1 / p), np.array([rare, 1 - 2 * rare, rare]))
+    both_ends = _three_points(0.5 if curve.is_linear else RAREST, p)
+    if symmetric or p != 2:
+        return both_ends
+    return max((both_ends, two_points(RAREST), two_points(1 - RAREST)), key=curve.of)
 
 
 def _spike_and_uniform(mass: float) -> Law:

@@ -25,6 +25,7 @@ from robustopt.evaluation.quadratic import equal_atoms, worst_quadratic
 from robustopt.losses import Structure
 from robustopt.losses.one_return import upper_lines
 from robustopt.measures import Branch
+from robustopt.measures.steep import ignores_rare_gains
 
 
 def in_whitened_terms(ambiguity: TwoMoments, slope: Array) -> tuple[Array, Array]:
@@ -104,9 +105,9 @@ class MomentPrimal(Primal):
 
     def worst(self, branch: Branch) -> Assessment:
         # For one quadratic piece, VaR and ES have the same worst case.
-        self.concentrates = self.structure.is_concave_piecewise or (
-            self._is_one_quadratic and branch.quantile is not None
-        )
+        is_one_point = self.structure.is_concave_piecewise or (self._is_one_quadratic and branch.quantile is not None)
+        # The variance that the tail does not use must have somewhere to go.
+        self.concentrates = is_one_point and (isinstance(self.ambiguity, DelageYe) or ignores_rare_gains(branch.curve))
         return super().worst(branch)
 
     def aggregate(self, branch: Branch, order: int) -> Assessment:

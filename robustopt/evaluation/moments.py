@@ -64,7 +64,7 @@ def best_move(mean_gain: float, gain: float, curvature: float, deviation: float,
     if not curvature:
         angle = math.atan2(gain, abs(mean_gain))
     elif gain < 0:
-        raise UnsupportedError("a variance cannot be added to a measure that rewards deviation")
+        raise UnsupportedError("on a ball, a variance cannot be added to a measure that rewards deviation")
     else:
         low = 1e-12
         angle = (
@@ -97,13 +97,13 @@ class Projection(Adversary):
         if isinstance(self.ambiguity, DelageYe):
             if curvature:
                 raise UnsupportedError("MeanVariance has no closed form on a DelageYe set")
-            second = self.ambiguity.gamma2
+            second, shrinks, gain = self.ambiguity.gamma2, gain < 0, max(gain, 0.0)  # The variance is only bounded.
             lead = min(
                 abs(branch.total) / (math.hypot(branch.total, gain) or 1) * math.sqrt(second),
                 math.sqrt(self.ambiguity.gamma1),
             )
             shift = math.copysign(lead, branch.total) * self.deviation
-            stretch = (math.sqrt(max(second - lead**2, 0)) - 1) * self.deviation
+            stretch = (-1 if shrinks else math.sqrt(max(second - lead**2, 0)) - 1) * self.deviation
         else:
             shift, stretch = best_move(branch.total, gain, curvature, self.deviation, self.reach)
         spread = self.deviation + stretch
@@ -248,15 +248,17 @@ class Central(Adversary):
         if rest.extras and ambiguity.p != 2:
             raise UnsupportedError("for p other than 2 the worst case is known for distortions only")
         value, law = extreme(rest, None, ambiguity.p)
+        premium = (value + gain) * self.reach + curvature * self.reach**2
 
         def worst() -> Model:
+            if premium <= 0:  # The moment is only bounded, so the set holds a constant.
+                return Empirical([ambiguity.mean])._with(note="the mean itself")
             found = law()
             assert isinstance(found, Discrete)
             atoms = ambiguity.mean + self.sign * ambiguity.current_radius * found.atoms
-            return Empirical(atoms, found.weights)._with(note="the law that makes Hölder's inequality tight")
+            return Empirical(atoms, found.weights)._with(note="the law that makes the bound by the dual norm tight")
 
-        risk = branch.total * self.mean + (value + gain) * self.reach + curvature * self.reach**2
-        return Assessment(risk, _METHOD, self.reach, worst=worst)
+        return Assessment(branch.total * self.mean + max(premium, 0.0), _METHOD, self.reach, worst=worst)
 
     def law(self, order: int) -> Law:
         return Comonotone.of(self.mean, (self.reach, central_moment_bound(order, self.ambiguity.p)))

@@ -143,7 +143,9 @@ class _Slope:
         growth = math.log(far / near, 256) if far * near > 0 and abs(far) > 1e-4 else 0.0
         if abs(growth) <= 1e-3:
             return distance, far + (far - near) / 255, 0.0
-        growth = round(growth, 6)
+        # The fit is good to a few millionths, and whether the power is ½ or 1 exactly decides what is finite.
+        simple = float(Fraction(growth).limit_denominator(100))
+        growth = simple if abs(simple - growth) < 3e-5 else round(growth, 6)
         return distance, far * 1.5**growth, growth
 
     def __call__(self, tail: Array, body: Array) -> Array:

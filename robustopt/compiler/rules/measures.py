@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from robustopt.ambiguity import (
+    DelageYe,
     Members,
     Polytope,
     RawMoments,
@@ -24,6 +25,7 @@ from robustopt.distributions import Elliptical, Empirical
 from robustopt.losses.algebra import affine, dot, stack
 from robustopt.losses.loss import Centred
 from robustopt.measures import Curve, Expectile, even_knots
+from robustopt.measures.steep import ignores_rare_gains
 
 SETS = (Single, Members, Reweighted, Wasserstein, TwoMoments, RawMoments)
 
@@ -229,6 +231,10 @@ def expectile_family(case: Case, builder: Builder) -> cp.Expression:
             and (case.structure.is_concave_piecewise or (case.loss.kind == "quadratic" and case.branch.quantile))
         ),
         "measure",
+    ),
+    Need(
+        "a distortion that is less steep at 1 than a square root (unless the variance is only bounded)",
+        lambda case, builder: isinstance(case.ambiguity, DelageYe) or ignores_rare_gains(case.curve),
     ),
 )
 def envelope(case: Case, builder: Builder) -> cp.Expression:

@@ -25,7 +25,24 @@ from robustopt.distributions import Comonotone, Elliptical
 from robustopt.distributions.extremal import (
     central_moment_bound,
 )
-from robustopt.measures import split_moments
+from robustopt.losses.algebra import symbolic
+from robustopt.measures import Branch, split_moments
+from robustopt.measures.steep import worst_ray
+
+
+def _kappa(branch: Branch, shape: str | None) -> float:
+    """The factor on the deviation where the variance is fixed. It is negative for a distortion that is steep enough."""
+    rest, gain, _ = split_moments(branch)
+    on_rays = shape in (None, "symmetric") and not rest.extras and worst_ray(rest.curve, bool(shape))
+    return gain + (on_rays[0] if on_rays else worst_coefficient(rest, shape))
+
+
+def _keeps_closed_form(case: Case, builder: Builder) -> bool:
+    """A negative multiple of a norm is not convex, but along one direction of X the evaluated rules can take it."""
+    if not case.loss.is_affine or split_moments(case.branch)[0].extras:
+        return True
+    has_one_direction = case.loss.size == 1 if symbolic(case.structure.slope) else case.ambiguity.current_radius
+    return not has_one_direction or _kappa(case.branch, case.ambiguity.shape) >= 0
 
 
 @rule(
@@ -78,6 +95,7 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
     needs.GELBRICH_BALLS,
     "WR",
     needs.AFFINE,
+    Need("", _keeps_closed_form),
     rank=Rank.SPECIAL,
     over={"bought options": "An affine loss is its own tangent."},
     math=Math(
@@ -88,11 +106,9 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
 )
 def two_moments(case: Case, builder: Builder) -> cp.Expression:
     """The loss can have any law with its mean and deviation, and these lie in a disc. The worst standardized law
-    follows the concave envelope of the distortion."""
-    rest, gain, variance = split_moments(case.branch)
-    return on_disc(
-        case, builder, exposure(case, builder), gain + worst_coefficient(rest, case.ambiguity.shape), variance
-    )
+    follows the concave envelope of the distortion, or has two or three points where that envelope is a line."""
+    kappa, variance = _kappa(case.branch, case.ambiguity.shape), split_moments(case.branch)[2]
+    return on_disc(case, builder, exposure(case, builder), kappa, variance)
 
 
 @rule(
@@ -110,8 +126,8 @@ def two_moments(case: Case, builder: Builder) -> cp.Expression:
 )
 def delage_ye(case: Case, builder: Builder) -> cp.Expression:
     """In units of the deviation, the mean a and deviation b of the loss obey a² ≤ gamma1 and a² + b² ≤ gamma2."""
-    (rest, gain, _), ambiguity, total = split_moments(case.branch), case.ambiguity, abs(case.branch.total)
-    kappa, found = coefficient(gain + worst_coefficient(rest, None), "the deviation"), exposure(case, builder)
+    ambiguity, total = case.ambiguity, abs(case.branch.total)
+    kappa, found = coefficient(max(_kappa(case.branch, None), 0.0), "the deviation"), exposure(case, builder)
     if total**2 * ambiguity.gamma2 <= ambiguity.gamma1 * (total**2 + kappa**2):
         factor = math.sqrt(ambiguity.gamma2) * math.hypot(total, kappa)
     else:
@@ -140,8 +156,7 @@ def central_moment(case: Case, builder: Builder) -> cp.Expression:
     if case.approach != "WR":
         kappa = case.branch.of(central_moment_bound(int(case.approach[-1]), ambiguity.p))
     elif case.branch.extras:
-        rest, gain, _ = split_moments(case.branch)
-        kappa = gain + worst_coefficient(rest, None)
+        kappa = max(_kappa(case.branch, None), 0.0)
     else:
         q, envelope = ambiguity.p / (ambiguity.p - 1), case.curve.envelope
         kappa = envelope.norm(q, envelope.centre(q))
