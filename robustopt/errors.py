@@ -8,9 +8,14 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from robustopt._console import printable
+
 
 class RobustOptError(Exception):
     """The root of all robustopt errors."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class ModelError(RobustOptError, ValueError):

@@ -29,7 +29,7 @@ LAYERS = (
     ("evaluation",),
     ("ambiguity", "losses"),
     ("measures", "distributions"),
-    ("errors", "_checks", "_cones", "_cvxpy", "_files", "_subproblems"),
+    ("errors", "_checks", "_cones", "_console", "_cvxpy", "_files", "_subproblems"),
 )
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 PUBLIC = ["robustopt", *(f"robustopt.{name}" for name in LAYERS[1])]

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt import _checks
 from robustopt._checks import Array, Frozen, Labels
+from robustopt._console import printable
 from robustopt.distributions.combined import Comonotone
 from robustopt.distributions.continuous import Continuous, Standard
 from robustopt.distributions.law import Discrete, Law
@@ -129,7 +130,7 @@ class Empirical(Model):
         return self._with(rows=self.rows[:, order], labels=labels)
 
     def __repr__(self) -> str:
-        return f"Empirical({len(self.rows)} × {self.size})"
+        return printable(f"Empirical({len(self.rows)} × {self.size})")
 
 
 class Elliptical(Model):

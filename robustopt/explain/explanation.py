@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from robustopt._console import printable
 from robustopt._cvxpy import cones_in
 from robustopt.compiler.program import Part, Program
 from robustopt.explain.derivation import Formulation, Node, ranged
@@ -36,14 +37,20 @@ _CONES = {
 
 
 class Explanation(str):
-    """A derivation: plain text, which Jupyter shows as typeset mathematics."""
+    """A derivation: plain text, which Jupyter shows as typeset mathematics.
+
+    Signs that the console cannot encode are spelled in ASCII.
+    """
 
     _markdown: str
 
     def __new__(cls, text: str, markdown: str | None = None) -> Explanation:
-        explanation = super().__new__(cls, text)
+        explanation = super().__new__(cls, printable(text))
         explanation._markdown = textwrap.indent(text, "    ") if markdown is None else markdown
         return explanation
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # The output may have been redirected since.
 
     def __repr__(self) -> str:
         return str(self)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from robustopt._checks import Array
+from robustopt._console import printable
 from robustopt._cvxpy import Atom, Equality, Leaf, own_domain
 
 Value = Any  # An array, a sparse matrix or an expression.
@@ -172,4 +173,4 @@ def brief(expression: Any, most: int = 120) -> str:
     """An expression on one line, with large constants shortened."""
     with np.printoptions(threshold=4, edgeitems=1, precision=4):
         text = " ".join(str(expression).split())
-    return text if len(text) <= most else f"{text[: most * 2 // 3]} … {text[-most // 4 :]}"
+    return text if len(text) <= most else printable(f"{text[: most * 2 // 3]} … {text[-most // 4 :]}")

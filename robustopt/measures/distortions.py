@@ -93,7 +93,7 @@ class Spectral(Distortion):
 
     def __init__(self, spectrum: Callable[[Any], Any] | Any):
         if callable(spectrum):
-            name, curve = getattr(spectrum, "__name__", "φ"), from_spectrum(spectrum)
+            name, curve = getattr(spectrum, "__name__", "spectrum"), from_spectrum(spectrum)
         else:
             steps = _checks.array("spectrum", spectrum)
             knots = np.linspace(0, 1, len(steps) + 1)
