@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from robustopt._checks import Array
 from robustopt.distributions.law import Discrete, Law
+
+_LOGITS = np.concatenate([np.arange(-232, -12, 2), np.arange(-12, 12, 0.2), np.arange(12, 233, 2)])
 
 
 class Comonotone(Law):
@@ -30,7 +33,7 @@ class Comonotone(Law):
         return Discrete(total.quantile(middle, 1 - middle), np.diff(edges))
 
     def __repr__(self) -> str:
-        return " + ".join([f"{self.shift:g}", *(f"{scale:g}·{law!r}" for scale, law in self.parts)])
+        return " + ".join([f"{self.shift:g}", *(f"{scale:g} * {law!r}" for scale, law in self.parts)])
 
     def quantile(self, tail: Array, body: Array) -> Array:
         start = np.full(np.shape(tail), self.shift, dtype=float)
@@ -55,7 +58,7 @@ class _Mirrored(Law):
         self.law, self.breaks = law, 1 - law.breaks
 
     def __repr__(self) -> str:
-        return f"−{self.law!r}"
+        return f"-{self.law!r}"
 
     def quantile(self, tail: Array, body: Array) -> Array:
         return -self.law.quantile(body, tail)
@@ -71,6 +74,11 @@ def jump_levels(law: Law, members: Sequence[Law], more: Sequence[float] = ()) ->
     return np.unique(law.tails(np.concatenate([atoms, np.nextafter(atoms, -np.inf)]))[0])
 
 
+def landmarks(law: Law) -> Array:
+    """A law's atoms, or quantiles so close together that its tails are nearly polynomials between them."""
+    return law.atoms if isinstance(law, Discrete) else law.quantile(expit(_LOGITS), expit(-_LOGITS))
+
+
 class Mixture(Law):
     """Each member with its probability."""
 
@@ -84,6 +92,43 @@ class Mixture(Law):
     @cached_property
     def breaks(self) -> Array:  # type: ignore[override]
         return jump_levels(self, self.members)
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array]:
+        """Points between which the cdf is smooth, and its logit at each."""
+        points = np.concatenate([landmarks(law) for law in self.members])
+        atoms = np.concatenate([np.empty(0), *(law.atoms for law in self.members if isinstance(law, Discrete))])
+        points = np.union1d(points[np.abs(points) < 1e150], np.nextafter(atoms, -np.inf))
+        return points, np.maximum.accumulate(self._logit(points))
+
+    def _logit(self, x: Array) -> Array:
+        above, below = self.tails(x)
+        with np.errstate(divide="ignore"):
+            return np.log(below) - np.log(above)
+
+    def quantile(self, tail: Array, body: Array) -> Array:
+        """A few secant steps between the table's points, and bisection wherever those did not find the quantile."""
+        shape, tail, body = np.shape(tail), np.ravel(tail), np.ravel(body)
+        if len(tail) < 50:
+            return super().quantile(tail, body).reshape(shape)
+        points, logits = self._table
+        with np.errstate(all="ignore"):
+            target = np.log(body) - np.log(tail)
+            index = np.searchsorted(logits, target).clip(1, len(points) - 1)
+            low, high = points[index - 1], points[index]
+            last, last_miss, found, miss = low, logits[index - 1] - target, high, logits[index] - target
+            for _ in range(5):
+                step = np.nan_to_num(miss * (found - last) / (miss - last_miss), posinf=0, neginf=0)
+                last, last_miss, found = found, miss, np.clip(found - step, low, high)
+                miss = self._logit(found) - target
+            is_atom = np.nextafter(low, np.inf) == high
+            found = np.where(is_atom, high, found)
+            left = np.where(is_atom, low, found - 1e-8 * (high - low) - 1e-15 * np.abs(found))
+            right = np.where(is_atom, high, found + 1e-12 * (high - low) + 1e-15 * np.abs(found))
+            missed = self._reaches(left, tail, body) | ~self._reaches(right, tail, body)
+        if missed.any():
+            found[missed] = super().quantile(tail[missed], body[missed])
+        return found.reshape(shape)
 
     def tails(self, x: Array) -> tuple[Array, Array]:
         above, below = np.tensordot(self.weights, [law.tails(x) for law in self.members], 1)

@@ -42,6 +42,33 @@ class _Game:
         return None
 
 
+def _check_gap(gap: float) -> None:
+    if not gap <= 3e-7:
+        raise SolverError(f"The search for the worst probabilities stalled at a relative gap of {gap:.1e}.")
+
+
+def best_shares(tangent: Callable[[Array], Array], count: int) -> Array:
+    """The shares that maximize a concave function of size about 1. `tangent` gives a tangent plane at the corners."""
+    best = point = np.full(count, 1 / count)
+    game, base = _Game(), float(best @ tangent(best))
+    for _ in range(count):
+        game.add_column([])
+    planes, lower, upper = [], 0.0, np.inf
+    for iteration in range(600):
+        planes.append(tangent(point) - base)
+        if (reached := float(point @ planes[-1])) > lower:
+            best, lower = point, reached
+        game.add_row(list(planes[-1]))
+        if (strategies := game.solve()) is None:
+            break
+        upper = min(upper, float((strategies[1] @ planes).max()))
+        if upper - lower <= (1e-9 if iteration < 150 else 3e-8) * max(1, lower):
+            break
+        point = (best + strategies[0]) / 2  # Off the faces, where a slope may be infinite.
+    _check_gap((upper - lower) / max(1, lower))
+    return best
+
+
 def worst_mixture(
     curve: Curve, gaps: Array, linear: Array, members: list[Array], respond: Callable[[Array], Array] | None
 ) -> Array:
@@ -86,6 +113,5 @@ def worst_mixture(
                 game.add_column([row @ replies[0] + offset for row, offset in tangents])
         if upper - lower <= (1e-9 if iteration < 150 else 3e-8):
             break
-    if upper - lower > 3e-7:
-        raise SolverError(f"The search for the worst probabilities stalled at a relative gap of {upper - lower:.1e}.")
+    _check_gap(upper - lower)
     return np.pad(best, (0, len(members) - len(best)))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from robustopt._checks import Array
@@ -15,6 +16,7 @@ from robustopt.distributions import Discrete, Empirical, Law, Mixture, Model
 from robustopt.distributions.combined import from_excess
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation.adversary import Adversary, Assessment, adversary, on_law
+from robustopt.evaluation.mixtures import worst_shares
 from robustopt.evaluation.scenarios import NOT_CONCAVE, Scenarios, peaks_at_a_member
 from robustopt.losses import Loss
 from robustopt.measures import Branch
@@ -50,26 +52,16 @@ class Laws(Adversary):
             return best
         if branch.extras or not branch.curve.is_concave:
             raise UnsupportedError(NOT_CONCAVE)
-        polytope, count, unit = self.ambiguity, len(self.laws), max(one.scale for one in found) or 1.0
-
-        def shares(point: Array) -> Array:
-            return np.maximum(point, 0) / np.maximum(point, 0).sum()
-
-        result = minimize(
-            lambda point: (best.value - branch.of(Mixture(self.laws, shares(point)))) / unit,
-            np.full(count, 1 / count),
-            method="SLSQP",
-            bounds=[(0, 1)] * count,
-            constraints={"type": "eq", "fun": lambda point: point.sum() - 1},
-            options={"ftol": 1e-12, "eps": 1e-7, "maxiter": 200},
-        )
-        if result.fun >= 0:
+        polytope, unit = self.ambiguity, max(one.scale for one in found) or 1.0
+        shares, is_finite = np.zeros(len(found)), np.isfinite([one.value for one in found])  # Any share of −∞ gives −∞.
+        shares[is_finite] = worst_shares(branch.curve, list(compress(self.laws, is_finite)), unit)
+        if not (value := branch.of(Mixture(self.laws, shares))) > best.value:
             return best
         return Assessment(
-            best.value - result.fun * unit,
+            value,
             "a concave maximization over the shares of the models",
             unit,
-            worst=lambda: polytope.mixture(shares(result.x))._with(note="the worst mixture"),
+            worst=lambda: polytope.mixture(shares)._with(note="the worst mixture"),
         )
 
     def law(self, order: int) -> Law:
