@@ -4,17 +4,30 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from robustopt._checks import Array
+from robustopt.distributions.density import DensityEnd
 from robustopt.distributions.law import Law
 from robustopt.distributions.numerics import OfProbability
+from robustopt.distributions.stable import is_stable, stable_log_density
+from robustopt.errors import UnsupportedError
+
+OfArray = Callable[[Any], Array]
 
 _RELIABLE = 1e-4  # The relative error in a probability up to which SciPy's inverse is believed.
+_AGREEMENT = 1e-6  # The same for the integral of its density.
+_SHALLOW = 1e-3  # A probability at which every inverse in SciPy is right.
+_DEPTHS = (1e-100, 1e-60, 1e-30, 1e-14, 1e-11, 1e-8)
+_SEARCHED = ("norminvgauss", "ksone", "kstwo")  # Families whose own inverse is a root search too.
+_FAILURES = (ArithmeticError, RuntimeError, TypeError, ValueError)  # What SciPy raises far in a tail.
 
 
 class Quantiles(Law):
@@ -78,6 +91,55 @@ class Standard(Law):
         return 1.0
 
 
+@dataclass(frozen=True)
+class _End:
+    """One end of a law. Beyond the probability `depth` its quantile is `point`, which grows as 1/p to `growth`."""
+
+    depth: float
+    point: OfArray
+    growth: float
+    table: DensityEnd | None = None
+
+    @classmethod
+    def of(cls, table: DensityEnd, depth: float) -> _End:
+        return cls(depth, table.point, 1 / table.decay if math.isinf(table.bound) else 0.0, table)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _inverted(inverse: OfArray, forward: OfArray, bound: float) -> _End | None:
+    """The end from the least probability at which SciPy's inverse is right."""
+    for depth in _DEPTHS:
+        try:
+            far = inverse(np.array(depth))
+            at_bound = abs(bound - far) <= 1e-12 * abs(bound - inverse(np.array(0.5))) < math.inf
+            if at_bound or abs(forward(far) / depth - 1) < _RELIABLE:
+                return _continued(inverse, bound, depth)
+        except _FAILURES:
+            continue
+    return None
+
+
+def _continued(inverse: OfArray, bound: float, depth: float) -> _End:
+    """The end as the power of the probability that it follows at `depth`."""
+    far, middle, near = inverse(depth * np.array([1.0, 4.0, 16.0]))
+    widening = (far - middle) / (middle - near) if middle != near and math.isinf(bound) else 1.0
+    growth = max(math.log(max(widening, 1e-9), 4), 0.0)
+    # An inverse that fails this early works from 1 − p. Its rounding must not make an infinite mean finite.
+    if depth > np.finfo(float).eps and abs(growth - 1) < _RELIABLE:
+        growth = 1.0
+    return _End(depth, partial(_power, float(far), depth, growth), growth)
+
+
+def _power(far: float, depth: float, growth: float, probability: Array) -> Array:
+    return far * (depth / probability) ** growth
+
+
 class Continuous(Law):
     """A continuous `scipy.stats` distribution."""
 
@@ -96,41 +158,64 @@ class Continuous(Law):
         return f"{family.name}({', '.join(given)})"
 
     @cached_property
-    def _ends(self) -> list[tuple[float, float, float]]:
-        """For each end: the smallest probability that SciPy inverts reliably, the value there, its growth."""
-        ends = []
-        lowest, highest = self.distribution.support()
-        for inverse, forward, bound in (
-            (self._isf, self._sf, highest),
-            (self._ppf, self.distribution.cdf, lowest),
-        ):
-            for depth in (1e-100, 1e-60, 1e-30, 1e-14, 1e-11, 1e-8):
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
-                    try:
-                        far, middle, near = inverse(depth * np.array([1.0, 4.0, 16.0]))
-                        if math.isfinite(bound) or abs(forward(far) / depth - 1) < _RELIABLE:
-                            break
-                    except (OverflowError, RuntimeError, ValueError):
-                        continue
-            widening = (far - middle) / (middle - near) if middle != near and math.isinf(bound) else 1.0
-            growth = max(math.log(max(widening, 1e-9), 4), 0.0)
-            # An inverse that fails this early works from 1 − p. Its rounding must not make an infinite mean finite.
-            if depth > np.finfo(float).eps and abs(growth - 1) < _RELIABLE:
-                growth = 1.0
-            ends.append((depth, float(far), growth))
-        return ends
+    def _both_ends(self) -> list[_End]:
+        """The upper end and the lower."""
+        lowest, highest = (float(bound) for bound in self.distribution.support())
+        with _quietly():
+            if self._is_searched and (halves := self._halves(lowest, highest)):
+                return halves
+            return [self._end(self._isf, self._sf, highest), self._end(self._ppf, self.distribution.cdf, lowest)]
+
+    def _halves(self, lowest: float, highest: float) -> list[_End] | None:
+        """The whole law from its density, if that integrates to 1."""
+        low, middle, high = (float(point) for point in self._ppf([0.25, 0.5, 0.75]))
+        upper = DensityEnd(self._log_density, middle, high - middle, highest)
+        lower = DensityEnd(self._log_density, middle, low - middle, lowest)
+        if abs(upper.mass + lower.mass - 1) < _AGREEMENT:
+            return [_End.of(upper, upper.mass), _End.of(lower, 1 - upper.mass + 1e-15)]
+        if is_stable(self.distribution):
+            raise UnsupportedError(
+                f"SciPy's density of {self} is not accurate enough to integrate. Pass samples of it, from .rvs(size)."
+            )
+        return None
+
+    def _end(self, inverse: OfArray, forward: OfArray, bound: float) -> _End:
+        """From SciPy's inverse or from the density, whichever is right further out."""
+        own = _inverted(inverse, forward, bound)
+        if own and own.depth == _DEPTHS[0]:
+            return own
+        start, further = (float(inverse(probability)) for probability in (_SHALLOW, _SHALLOW / 2))
+        table = DensityEnd(self._log_density, start, further - start, bound)
+        if abs(table.mass / _SHALLOW - 1) < _AGREEMENT and not (own and own.depth < table.depth):
+            return _End.of(table, _SHALLOW)
+        return own or _continued(inverse, bound, _DEPTHS[-1])
+
+    @cached_property
+    def _is_searched(self) -> bool:
+        """Whether SciPy finds each quantile by a root search of its own."""
+        family = getattr(self.distribution, "dist", self.distribution)
+        owner = next((kind for kind in type(family).__mro__ if "_ppf" in vars(kind)), None)
+        return getattr(owner, "__name__", "") == "rv_generic" or getattr(family, "name", "") in _SEARCHED
+
+    def _log_density(self, x: Array) -> Array:
+        try:
+            if is_stable(self.distribution):
+                return stable_log_density(self.distribution, x)
+            return np.asarray(self.distribution.logpdf(x), dtype=float)
+        except _FAILURES:
+            return np.full(x.shape, np.nan)
 
     def quantile(self, tail: Array, body: Array) -> Array:
         tail, body = np.asarray(tail), np.asarray(body)
-        result = np.empty(tail.shape)
-        sides = ((self._isf, tail, tail < body), (self._ppf, body, tail >= body))
-        for (inverse, probability, side), (depth, far, growth) in zip(sides, self._ends, strict=True):
-            wanted = probability[side]
-            deep = (wanted < depth) & (wanted > 0)
-            values = np.array(inverse(np.where(deep, depth, wanted)))
-            values[deep] = far * (depth / wanted[deep]) ** growth
-            result[side] = values
+        result, is_near = np.empty(tail.shape), np.ones(tail.shape, dtype=bool)
+        for probability, end in zip((tail, body), self._both_ends, strict=True):
+            if (is_far := is_near & (probability <= end.depth) & (probability > 0)).any():
+                with np.errstate(all="ignore"):
+                    result[is_far] = end.point(probability[is_far])
+                is_near &= ~is_far
+        for inverse, probability, side in ((self._isf, tail, tail < body), (self._ppf, body, tail >= body)):
+            if (side := side & is_near).any():
+                result[side] = inverse(probability[side])
         return self._left_of_gaps(result, tail, body) if self._may_have_gaps else result
 
     @cached_property
@@ -147,16 +232,28 @@ class Continuous(Law):
             found[flat] = super().quantile(tail[flat], body[flat])
         return found
 
+    def _has_own_moment(self, order: int) -> bool:
+        """Whether SciPy's formula is believed. For a moment that is infinite it may give any number."""
+        return all(end.table is None and order * end.growth < 0.99 for end in self._both_ends)
+
     def tail_integral(self, tail: Array) -> Array:
-        # SciPy has closed forms for the moments, but gives NaN for some that are infinite.
-        if np.all(tail == 1) and math.isfinite(mean := float(self.distribution.mean())):
+        if np.all(tail == 1) and self._has_own_moment(1) and math.isfinite(mean := float(self.distribution.mean())):
             return np.full(np.shape(tail), mean)
         return super().tail_integral(tail)
 
     def var(self) -> float:
-        own = float((getattr(self.distribution, "var", None) or self.distribution.variance)())
-        return own if math.isfinite(own) else super().var()
+        variance = getattr(self.distribution, "var", None) or self.distribution.variance
+        return own if self._has_own_moment(2) and math.isfinite(own := float(variance())) else super().var()
 
     def tails(self, x: Array) -> tuple[Array, Array]:
+        x = np.asarray(x)
+        above, below, is_near = np.empty(x.shape), np.empty(x.shape), np.ones(x.shape, dtype=bool)
         with np.errstate(all="ignore"):
-            return np.asarray(self._sf(x)), np.asarray(self.distribution.cdf(x))
+            for sign, end, outer, inner in zip((1, -1), self._both_ends, (above, below), (below, above), strict=True):
+                if end.table is not None and (is_far := sign * x >= sign * end.table.start).any():
+                    outer[is_far] = end.table.probability(x[is_far])
+                    inner[is_far] = 1 - outer[is_far]
+                    is_near &= ~is_far
+            if is_near.any():
+                above[is_near], below[is_near] = self._sf(x[is_near]), self.distribution.cdf(x[is_near])
+        return above, below

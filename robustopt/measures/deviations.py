@@ -77,16 +77,18 @@ class HigherOrder(Extra):
             self._set(branches=(Branch(Curve([(1 / c, 1.0)])),))
 
     def _threshold(self, law: Law) -> float:
-        mean, top = law.mean(), float(law.ppf(1 - min(0.5, self.c**-self.p) * (1 - 1e-9)))
-        width = (law.upper_moment(mean, self.p) ** (1 / self.p)) or 1.0
+        centre, top = law.mean(), float(law.ppf(1 - min(0.5, self.c**-self.p) * (1 - 1e-9)))
+        if not math.isfinite(centre):  # The measure does not see a heavy lower tail.
+            centre = float(law.ppf(0.5))
+        width = (law.upper_moment(centre, self.p) ** (1 / self.p)) or 1.0
 
         def slope(x: float) -> float:
             power = law.upper_moment(x, self.p)
             return 1 - self.c * law.upper_moment(x, self.p - 1) / power ** (1 - 1 / self.p) if power > 0 else 1.0
 
-        low = mean - width
+        low = centre - width
         while slope(low) > 0:
-            low -= 2 * (mean - low)
+            low -= 2 * (centre - low)
         while slope(top) < 0:
             top += 2 * (top - low)
         return float(brentq(slope, low, top, xtol=1e-13 * width, maxiter=500))
