@@ -80,6 +80,9 @@ class Problem(cp.Problem):
         chain = super()._construct_chain(*args, **options)
         if chain.solver_context is not None:
             chain.solver_context.solver_supports_bounds = False
+            if chain.solver_context.solver_name == _TARGET.name():
+                # `perspective` reduces its function for a solver that it looks up by this name.
+                chain.solver_context.solver_name = cp.CLARABEL
         return chain
 
 

@@ -22,6 +22,7 @@ from robustopt.losses.algebra import (
     selection,
     shaped,
     symbolic,
+    times,
     value_at,
 )
 
@@ -213,19 +214,29 @@ def _product(node: cp.Expression, left: Form, right: Form) -> Form:
     return Form.of(Product(left, right))
 
 
+def _pattern(weight: Value) -> Array:
+    """The entries of a matrix that may be other than 0, whatever the values of its parameters."""
+    if not symbolic(weight):
+        return dense(weight) != 0
+    if not weight.tree_copy({id(leaf): cp.Variable(leaf.shape) for leaf in weight.parameters()}).is_affine():
+        return np.ones(weight.shape, dtype=bool)
+    generator = np.random.default_rng(0)
+    return value_at(weight, {leaf.id: generator.uniform(1, 2, leaf.shape) for leaf in weight.parameters()}) != 0
+
+
 def _flattened(node: cp.Expression, form: Form) -> list[Form]:
     """Forms without maxima whose entrywise maximum is `form`."""
     choices = []
     for weight, kink in form.features:
         if not isinstance(kink, Kink):
             continue
-        if symbolic(weight) or (dense(weight) < 0).any():
+        if not (weight.is_constant() and weight.is_nonneg() if symbolic(weight) else (dense(weight) >= 0).all()):
             raise Unstructured(node)
         # A maximum comes out of a sum one term of each row at a time.
-        weight = dense(weight)
-        rank = np.cumsum(weight > 0, axis=1) * (weight > 0)
+        used = _pattern(weight)
+        rank = np.cumsum(used, axis=1) * used
         for layer in range(1, rank.max() + 1):
-            choices.append([piece.mapped(weight * (rank == layer)) for piece in kink.pieces])
+            choices.append([piece.mapped(times(1.0 * (rank == layer), weight)) for piece in kink.pieces])
     if np.prod([float(len(choice)) for choice in choices]) > MOST_PIECES:
         raise Unstructured(node)
     rest = Form(form.constant, form.slope, tuple(pair for pair in form.features if isinstance(pair[1], Product)))

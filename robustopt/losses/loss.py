@@ -13,7 +13,7 @@ import numpy as np
 
 from robustopt import _checks
 from robustopt._checks import Array
-from robustopt._cvxpy import Atom
+from robustopt._cvxpy import Atom, SuppFuncAtom
 from robustopt.errors import ModelError, UnsupportedError
 from robustopt.losses.algebra import Value, brief, dense, dot, interval, is_nested, nodes, shaped, symbolic, value_at
 from robustopt.losses.batch import Batch
@@ -40,6 +40,16 @@ def _refuse_unreadable(node: cp.Expression) -> None:
         raise ModelError(
             f"loss holds a nested problem or constraint ({type(node).__name__}). Decisions are taken in one stage: "
             "give constraints to ro.Problem, and write a second stage's cost in closed form, as with cp.maximum."
+        )
+    if isinstance(node, SuppFuncAtom):
+        raise ModelError(
+            "loss holds a support function (suppfunc), which cannot be evaluated in each scenario. Write it in closed "
+            "form: that of a ball is the dual norm, and that of a polytope is the cp.max over its corners."
+        )
+    if isinstance(node, cp.perspective) and any(isinstance(leaf, Random) for leaf in node.f.parameters()):
+        raise ModelError(
+            "X stands in the function of a perspective, where cvxpy hides it. Write the perspective out, as "
+            "cp.quad_over_lin, cp.rel_entr or a norm does."
         )
     if node.is_complex():
         raise ModelError(f"loss must be real throughout, but {brief(node)} is complex.")

@@ -198,26 +198,44 @@ def _fingerprints(pieces: Maxima) -> Array | None:
     return None if marks is None else np.hstack(list(marks))
 
 
-def _merged(pieces: Maxima) -> Maxima:
-    """Join two-piece maxima that switch at the same place, such as (a − X)₊ and (X − a)₊."""
-    marks = _fingerprints(pieces) if len(pieces) > 1 and pieces.curvature is None else None
+def _switches(pieces: Maxima, signs: Signs) -> list[tuple[object, Array]]:
+    """For each maximum: a key that is equal where two switch at the same place, and its pieces in a common order."""
+    marks = _probes(pieces.constant, pieces.slope) if len(pieces) > 1 else None
+    found: list[tuple[object, Array]] = list(enumerate(pieces.groups))
     if marks is None:
-        return pieces
-    alike: dict[object, list[Array]] = defaultdict(list)
+        return found
     for index, group in enumerate(pieces.groups):
-        gap = marks[group[-1]] - marks[group[0]]
-        if len(group) != 2 or not gap.any():
-            alike[index].append(group)
+        gaps = marks[:, group[-1]] - marks[:, group[0]]
+        if len(group) != 2 or not gaps.any():
             continue
-        lead = gap[np.flatnonzero(gap)[-1]]
-        mantissa, exponent = np.frexp(gap / lead)
-        alike[(mantissa.round(13) + 0.0).tobytes(), exponent.tobytes()].append(group if lead > 0 else group[::-1])
+        column = int(np.flatnonzero(gaps.any(axis=0))[-1])
+        leads = gaps[:, column]
+        sign, unit = np.sign(leads[-1]), leads[-1]
+        if column and leads.all() and np.ptp(leads):
+            # A factor whose sign is known, such as a cost that is a parameter, does not move the switch.
+            lead = shaped(pieces.slope[group[1], column - 1] - pieces.slope[group[0], column - 1], 1)
+            if lead.is_constant() and (known := signs(lead)[0]):
+                sign, unit = known, leads[:, None]
+        if np.all(unit):
+            mantissa, exponent = np.frexp(gaps / unit)
+            found[index] = (
+                ((mantissa.round(13) + 0.0).tobytes(), exponent.tobytes()),
+                group if sign > 0 else group[::-1],
+            )
+    return found
+
+
+def _merged(pieces: Maxima, unweighted: Maxima, signs: Signs) -> Maxima:
+    """Join two-piece maxima that switch at the same place, such as (a − X)₊ and (X − a)₊, whatever their weights."""
+    alike: dict[object, list[Array]] = defaultdict(list)
+    for key, group in _switches(unweighted, signs):
+        alike[key].append(group)
     if len(alike) == len(pieces):
         return pieces
     sums = [np.array(groups).T for groups in alike.values()]
     rows = np.repeat(np.arange(sum(map(len, sums))), [len(row) for part in sums for row in part])
     columns = np.concatenate([part.ravel() for part in sums])
-    add = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(rows[-1] + 1, len(marks)))
+    add = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(rows[-1] + 1, pieces.constant.shape[0]))
     groups = np.split(np.arange(add.shape[0]), np.cumsum([len(part) for part in sums])[:-1])
     return Maxima(dot(add, pieces.constant), dot(add, pieces.slope), groups)
 
@@ -274,7 +292,7 @@ def structure_of(form: Form, signs: Signs) -> Structure:
     """Sort the features of a one-row form by the signs of their weights."""
     size = form.slope.shape[1]
     base = Form(form.constant, form.slope)
-    convex, concave, long_weights, squares = [], [], [], []
+    convex, unweighted, concave, long_weights, squares = [], [], [], [], []
     for matrix, feature in form.features:
         count = matrix.shape[1]
         weight = shaped(matrix, count)
@@ -302,7 +320,8 @@ def structure_of(form: Form, signs: Signs) -> Structure:
                 "(declare the variable with nonneg=True, or constrain it to w >= 0)"
             )
         if len(rows := kinked[sign > 0]):
-            convex.append([piece.mapped(selection(rows, count)).scaled(pick(weight, rows)) for piece in feature.pieces])
+            unweighted.append([piece.mapped(selection(rows, count)) for piece in feature.pieces])
+            convex.append([piece.scaled(pick(weight, rows)) for piece in unweighted[-1]])
         if len(rows := kinked[sign < 0]):
             if any(piece.features or symbolic(piece.constant, piece.slope) for piece in feature.pieces):
                 raise NotPiecewise(
@@ -313,10 +332,11 @@ def structure_of(form: Form, signs: Signs) -> Structure:
     curvature = None
     if base.features:
         base, curvature = _multiplied(base)
+    maxima = _joined(convex, size)
     return Structure(
         shaped(base.constant),
         shaped(base.slope, size),
-        _merged(_joined(convex, size)),
+        maxima if maxima.curvature is not None else _merged(maxima, _joined(unweighted, size), signs),
         _joined(concave, size),
         stack(long_weights) if long_weights else np.zeros(0),
         curvature,
