@@ -10,18 +10,29 @@ import numpy as np
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.basel._samples import Book, largest, named, order_weights, ordered
-from robustopt.errors import ModelError
+from robustopt.errors import ModelError, warn
 from robustopt.measures import VaR
 
-_DAYS = 60
+_DAYS, _WEEKS = 60, 12
 _MARKET, _INCREMENTAL = VaR(0.99), VaR(0.999)
 
 
-def _days(name: str, scenarios: Any) -> dict[str, Any]:
-    found = named(name, scenarios, _DAYS)
+def _days(name: str, scenarios: Any, count: int | None = _DAYS) -> dict[str, Any]:
+    found = named(name, scenarios, count)
     keys = scenarios if isinstance(scenarios, Mapping) else scenarios.index if _checks.is_pandas(scenarios) else []
     if (keys := _checks.dates(keys)) and keys != sorted(keys, reverse=True):
         raise ModelError(f"{name} must be newest first, but its dates run from {keys[0]} to {keys[-1]}.")
+    return found
+
+
+def _twelve_weeks(scenarios: Any) -> dict[str, Any]:
+    """The incremental charge is computed at least once a week, and at most once a day."""
+    found = _days("scenarios", scenarios, None)
+    if not _WEEKS <= len(found) <= _DAYS:
+        warn(
+            f"The incremental risk charge averages over twelve weeks, which is {_WEEKS} weekly to {_DAYS} daily "
+            f"samples. scenarios holds {len(found)}, and the average is over all of them."
+        )
     return found
 
 
@@ -54,11 +65,12 @@ def basel3(scenarios: Any, stressed: Any, k: float = 3, stressed_k: float = 3) -
 
 
 def irc(scenarios: Any) -> float:
-    """The incremental risk charge: the larger of the newest 99.9% VaR and its average over 60 days.
+    """The incremental risk charge: the larger of the newest 99.9% VaR and its average over twelve weeks.
 
-    `scenarios` holds 60 samples of the one-year loss from default and migration, newest first.
+    `scenarios` holds samples of the one-year loss from default and migration, newest first: from 12 weekly ones to 60
+    daily ones. Any other number is averaged too, with a warning.
     """
-    return _charge(Book.whole(_days("scenarios", scenarios)).losses, _INCREMENTAL, 1).item()
+    return _charge(Book.whole(_twelve_weeks(scenarios)).losses, _INCREMENTAL, 1).item()
 
 
 def basel2_allocation(scenarios: Any, k: float = 3, *, positions: Any = None) -> Any:
@@ -77,5 +89,5 @@ def basel3_allocation(
 
 def irc_allocation(scenarios: Any, *, positions: Any = None) -> Any:
     """`irc` split over positions by Euler's rule. Each scenario is a matrix, as for `allocation`."""
-    book = Book.split(_days("scenarios", scenarios), positions)
+    book = Book.split(_twelve_weeks(scenarios), positions)
     return book.labelled(_charge(book.losses, _INCREMENTAL, 1))

@@ -27,17 +27,18 @@ def order_weights(measure: Measure, size: int) -> Array:
     return np.diff(measure.g(np.arange(size + 1) / size))[::-1]
 
 
-def named(name: str, scenarios: Any, count: int) -> dict[str, Any]:
-    """`count` scenarios, under names for messages. An array or a frame holds one a row."""
+def named(name: str, scenarios: Any, count: int | None) -> dict[str, Any]:
+    """`count` scenarios, or any number but 0, under names for messages. An array or a frame holds one a row."""
+    wanted = f"{count or 'at least 1'} sample(s)"
     if isinstance(scenarios, Mapping):
         found = {f"{name}[{key!r}]": sample for key, sample in scenarios.items()}
     elif isinstance(scenarios, str) or not np.iterable(scenarios):
-        raise ModelError(f"{name} must be a list of {count} sample(s), got {type(scenarios).__name__}.")
+        raise ModelError(f"{name} must be a list of {wanted}, got {type(scenarios).__name__}.")
     else:
         rows = np.asarray(scenarios) if _checks.is_pandas(scenarios) else scenarios
         found = {f"{name}[{index}]": sample for index, sample in enumerate(rows)}
-    if len(found) != count:
-        raise ModelError(f"{name} must hold {count} sample(s), got {len(found)}. An array or a frame holds one a row.")
+    if not found or count not in (None, len(found)):
+        raise ModelError(f"{name} must hold {wanted}, got {len(found)}. An array or a frame holds one a row.")
     return found
 
 

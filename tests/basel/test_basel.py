@@ -220,3 +220,14 @@ def test_dates_of_any_type_must_be_newest_first(spell):
     with pytest.raises(ro.ModelError, match="newest first"):
         basel.basel2(dict(zip(days, losses, strict=True)))
     assert basel.basel2(dict(zip(days[::-1], losses, strict=True))) == basel.basel2(losses)
+
+
+def test_the_incremental_charge_takes_weekly_samples():
+    weeks = CALM[:12] * np.arange(1, 13)[:, None, None]
+    average = (weeks @ UNITS).max(axis=1).mean()
+    assert basel.irc(weeks @ UNITS) == pytest.approx(average)
+    assert basel.irc_allocation(weeks, positions=UNITS).sum() == pytest.approx(average)
+    with pytest.warns(ro.errors.ModelWarning, match="twelve weeks"):
+        assert basel.irc([[1.0], [5.0]]) == 3
+    with pytest.raises(ro.ModelError, match="at least 1"):
+        basel.irc([])
