@@ -16,7 +16,6 @@ from robustopt.errors import ModelError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST = 48  # Characters in a name; a longer one would squeeze the axes away.
 
 
@@ -45,9 +44,19 @@ def short(name: Any) -> str:
     return text if len(text) <= _LONGEST else text[: _LONGEST - 1] + "…"
 
 
+def plain(*texts: str) -> dict[str, Any]:
+    """The settings that draw these texts as they are, in fonts that have their letters."""
+    settings: dict[str, Any] = {"parse_math": False, "usetex": False}
+    if not (text := "".join(texts)).isascii():
+        from robustopt.plot._fonts import families_for
+
+        settings["fontfamily"] = families_for(text)
+    return settings
+
+
 def label(ax: Any, x: Any, y: Any) -> None:
-    ax.set_xlabel(short(x), **PLAIN)
-    ax.set_ylabel(short(y), **PLAIN)
+    ax.set_xlabel(short(x), **plain(short(x)))
+    ax.set_ylabel(short(y), **plain(short(y)))
 
 
 def legend(ax: Any, handles: Sequence[Any], names: Iterable[Any], outside: bool = False) -> None:
@@ -55,7 +64,7 @@ def legend(ax: Any, handles: Sequence[Any], names: Iterable[Any], outside: bool 
     # The names go in afterwards, as matplotlib may hide one that starts with an underscore.
     box = ax.legend(handles, ["name"] * len(handles), frameon=False, fontsize="small", **place)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=short(name), **PLAIN)
+        text.set(text=short(name), **plain(short(name)))
 
 
 def style(index: int) -> dict[str, Any]:
@@ -69,5 +78,7 @@ def save(figure: Figure, path: str | os.PathLike[str]) -> None:
         raise ModelError(f"figure must be a matplotlib Figure, got {type(figure).__name__}.")
     suffixes = [f".{kind}" for kind in figure.canvas.get_supported_filetypes() if kind != "pgf"]
     suffix = _checks.choice(f"The suffix of {path}", Path(path).suffix.lower(), suffixes)
-    with replacing(path) as scratch:
+    from robustopt.plot._fonts import said_once
+
+    with replacing(path) as scratch, said_once():
         figure.savefig(scratch, format=suffix[1:], dpi=150)

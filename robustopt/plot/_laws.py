@@ -11,7 +11,7 @@ from robustopt._checks import Array
 from robustopt.distributions import Discrete, Law, as_law
 from robustopt.errors import ModelError
 from robustopt.measures import Distortion, Measure, as_measure
-from robustopt.plot._canvas import PLAIN, label, legend, panels, short, style
+from robustopt.plot._canvas import label, legend, panels, plain, short, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,7 +122,7 @@ def distortion(measure: Measure, ax: Any = None) -> Figure:
     if curve.total:
         lines += panel.plot([0, 1], [0, curve.total], color="grey", linestyle=":", linewidth=1)
         names.append("risk-neutral")
-    panel.set_title(short(measure), **PLAIN)
+    panel.set_title(short(measure), **plain(short(measure)))
     label(panel, "tail probability t", "g(t)")
     legend(panel, lines, names)
     return figure

@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt.errors import ModelError
-from robustopt.plot._canvas import PLAIN, label, legend, panels, short, style
+from robustopt.plot._canvas import label, legend, panels, plain, short, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,7 +137,8 @@ def wealth(returns: Any, ax: Any = None) -> Figure:
     lines = [panel.plot(x, path, linewidth=1.3, **style(index))[0] for index, (_, path) in enumerate(paths.items())]
     if worded:
         ticks = np.unique(np.linspace(0, len(table) - 1, 5).astype(int))
-        panel.set_xticks(ticks, [short(name) for name in table.index[ticks]], **PLAIN)
+        names = [short(name) for name in table.index[ticks]]
+        panel.set_xticks(ticks, names, **plain(*names))
     elif isinstance(table.index, pd.DatetimeIndex):
         dates = _checks.require("matplotlib.dates", "plot", "Plotting")
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(panel.xaxis.get_major_locator()))
@@ -162,13 +163,14 @@ def decision(values: Any, ax: Any = None) -> Figure:
         panel.barh(places - 0.4 + (index + 0.5) * thickness, entries, thickness, color=style(index)["color"])
         for index, (_, entries) in enumerate(table.items())
     ]
-    panel.set_yticks(places, [short(name) for name in table.index], **PLAIN)
+    names = [short(name) for name in table.index]
+    panel.set_yticks(places, names, **plain(*names))
     panel.set_ylim(rows - 0.4, -0.6)
     panel.axvline(0, color="grey", linewidth=0.8)
     panel.grid(False, axis="y")
     title = short(table.columns[0]) if columns == 1 else "value"
     left_out = f" ({len(rest)} more not drawn, none above {rest.abs().max(axis=None):.2g} in size)" if len(rest) else ""
-    panel.set_xlabel(title + left_out, **PLAIN)
+    panel.set_xlabel(title + left_out, **plain(title))
     if columns > 1:
         legend(panel, bars, table.columns, outside=True)
     return figure

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -155,3 +156,26 @@ def test_the_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ro.UnsupportedError, match=r'install .*"matplotlib>='):
         plot.decision([1.0])
+
+
+def test_names_get_a_font_that_has_their_letters(tmp_path):
+    from robustopt.plot import _fonts
+
+    # matplotlib ships a font with this letter, which its default font lacks. Few machines lack one for the others.
+    letters = "".join(filter(_fonts._family_with, "𝒜株한"))
+    assert "𝒜" in letters
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(Glyph|font)")
+        plot.save(plot.decision(pd.DataFrame({letters: [1.0], "b": [2.0]}, [letters])), tmp_path / "names.png")
+
+
+def test_a_missing_font_is_named_once(tmp_path, monkeypatch):
+    from robustopt.plot import _fonts
+
+    monkeypatch.setattr(_fonts, "_LACKING", set())
+    monkeypatch.setattr(_fonts, "_family_with", lambda letter: None)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for name in ("株式", "会社"):
+            plot.save(plot.decision(pd.Series({name: 1.0})), tmp_path / "names.png")
+    assert ["fonts-noto-cjk" in str(one.message) for one in caught if "font" in str(one.message)] == [True]
