@@ -81,8 +81,8 @@ class Problem(cp.Problem):
         if chain.solver_context is not None:
             chain.solver_context.solver_supports_bounds = False
             if chain.solver_context.solver_name == _TARGET.name():
-                # `perspective` reduces its function for a solver that it looks up by this name.
-                chain.solver_context.solver_name = cp.CLARABEL
+                # `perspective` reduces its function for the solver of this name, which is none that cvxpy knows.
+                chain.solver_context.solver_name = None
         return chain
 
 
