@@ -9,13 +9,14 @@ import warnings
 
 import holdings
 import investors
+import mandates
 import moments
 import ratios
 import sizes
 import workloads
 
 AGREEMENT = 1e-5  # The baselines run at their default accuracy.
-RATIOS = (*investors.RATIOS, *ratios.GROUPS, *moments.GROUPS)
+RATIOS = (*investors.RATIOS, *mandates.RATIOS, *ratios.GROUPS, *moments.GROUPS)
 SIZES = (*investors.SIZES, *holdings.GROUPS, *sizes.GROUPS)
 
 

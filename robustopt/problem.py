@@ -74,12 +74,14 @@ class Problem:
             SolverError: With everything that was tried, if no answer passes the check.
         """
         settings = Settings.of(solver, form, method, **options)
-        if self._ratio is not None:
-            return self._ratio.solve(settings)
         try:
-            return solve(self._model, settings)
+            return self._solve(settings)
         except NoOptimum as denial:
             raise Diagnosis(self._model, settings).error(denial.status) from None
+
+    def _solve(self, settings: Settings) -> Result:
+        """A model without an optimum may raise `NoOptimum`, and is then not diagnosed."""
+        return solve(self._model, settings) if self._ratio is None else self._ratio.solve(settings)
 
     def compile(self, form: str = "reduced") -> Program:
         """The whole conic program."""

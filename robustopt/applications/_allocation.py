@@ -13,6 +13,7 @@ import pandas as pd
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.applications import _parity
+from robustopt.applications._drawdown import Drawdown
 from robustopt.applications._limits import Limit
 from robustopt.applications._mandate import LIMITS, Assets, Book, ends_of, links_to_held, refuse_impossible_bounds
 from robustopt.applications._plausibility import doubts_about_returns, warn_of_amounts
@@ -214,6 +215,11 @@ class Allocation(Strategy):
         return Posed(model, risk, limits, Problem(objective, [*(limit.constraint for limit in limits), *model.links]))
 
     def _solve(self, posed: Posed) -> Result:
+        for limit in posed.limits:
+            if isinstance(limit, Drawdown) and (
+                result := limit.solve_in_rounds(posed.problem, self.solve_options or {})
+            ):
+                return result
         try:
             return super()._solve(posed)
         except NoReward as error:

@@ -13,7 +13,7 @@ from robustopt.applications._limits import Limit, shown
 from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, RobustOptError
 from robustopt.problem import Problem
-from robustopt.solving import NoOptimum, Settings, solve
+from robustopt.solving import NoOptimum, Settings
 
 _DIGITS = 3  # Of a bound that is advised.
 
@@ -51,7 +51,7 @@ def _distance(limit: Limit, constraints: Sequence[cp.Constraint], options: Mappi
     others = [one for one in constraints if one is not limit.constraint]
     problem = Problem(cp.Minimize(cp.abs(shift)), [*others, limit.moved(limit.bound + shift)])
     try:
-        solve(problem._model, Settings.of(**{"solver": None, "form": "reduced", "method": "auto", **options}))
+        problem._solve(Settings.of(**options))
     except (NoOptimum, RobustOptError):
         return None
     return float(shift.value)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt._checks import Array
+from robustopt.applications._drawdown import Drawdown
 from robustopt.applications._limits import Limit, Sense
 from robustopt.applications._sample import Sample, by_column
 from robustopt.data._notes import option
@@ -206,13 +207,8 @@ def _max_tracking_error(most: Any, book: Book) -> list[Limit]:
 
 
 def _max_drawdown(most: Any, book: Book) -> list[Limit]:
-    sums = np.vstack([np.zeros(book.weights.size), book.returns.cumsum(axis=0)])
-    gains = sums @ book.weights + book.cash_return * np.arange(len(sums))
-    most = _checks.number("max_drawdown", most, 0)
-    reach = max(np.ptp(sums, axis=0).max() * (book.most_long + book.most_short), 1.0)
-    return [
-        Limit("max_drawdown", "the largest drawdown", cp.max(cp.cummax(gains) - gains), "at most", most, reach=reach)
-    ]
+    most, leverage = _checks.number("max_drawdown", most, 0), book.most_long + book.most_short
+    return [Drawdown.on(book.weights, book.returns, book.cash_return, most, leverage)]
 
 
 def _target_return(target: Any, book: Book) -> list[Limit]:

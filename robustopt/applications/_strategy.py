@@ -18,6 +18,7 @@ from robustopt.applications._limits import Limit, Line
 from robustopt.applications._measures import measure_of
 from robustopt.applications._sample import Sample, as_table, by_column, row_weights
 from robustopt.applications._sets import SET_OPTIONS, SETS, Recipe, rounded, sets_taking
+from robustopt.compiler import risks_in
 from robustopt.data._notes import option
 from robustopt.distributions import Empirical
 from robustopt.errors import InfeasibleError, ModelError, warn
@@ -257,7 +258,10 @@ class Strategy:
     def _decide(self, posed: Posed) -> Decision:
         result = self._tidied(posed, self._solve(posed))
         posed.model.adopt(posed.model.decision)  # A boolean may be 1 for an asset that has no weight.
-        return Decision(posed.model.decision, result, posed.risk.assess().value, posed.lines())
+        # Where the problem holds the risk, the check has vouched for it to the tolerance that was asked for.
+        is_checked = bool(risks_in(posed.problem.objective, *posed.problem.constraints))
+        risk = posed.risk.assess().value if is_checked else posed.risk.value
+        return Decision(posed.model.decision, result, risk, posed.lines())
 
 
 def prepared(strategy: Any, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:

@@ -137,7 +137,7 @@ def _decide(
 def _with_trades(found: Findings, strategy: Allocation, posed: Posed, arguments: Namespace) -> Findings:
     def position(weights: Any) -> Position:
         posed.model.adopt(weights)
-        risks = posed.risk.assess().value, strategy._sample_risk(weights, found.sample)
+        risks = posed.risk.value, strategy._sample_risk(weights, found.sample)
         return Position(pd.Series(weights, found.best.decision.index), *risks, posed.lines(with_prices=False))
 
     if (previous := strategy._previous(found.sample)).any():

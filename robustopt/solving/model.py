@@ -49,6 +49,10 @@ class Model:
         return self._programs[form, defers]
 
     @property
+    def has_integers(self) -> bool:
+        return any(variable.attributes["integer"] or variable.attributes["boolean"] for variable in self.variables)
+
+    @property
     def can_resample(self) -> bool:
         """Whether the program of the last answer would hold for any other sample too."""
         return self.solved is not None and self.solved.holds_for_any_sample and self.solved in self._programs.values()

@@ -42,8 +42,7 @@ def _first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]
     """The program that a solve starts with, and the test by which risks were left out of it."""
     if settings.method == "iterative":
         return always, _iterative_program(model, settings)
-    integers = any(variable.attributes["integer"] or variable.attributes["boolean"] for variable in model.variables)
-    if integers or not settings.may_iterate:
+    if model.has_integers or not settings.may_iterate:
         return never, model.program(settings.form, never)
     program = model.program(settings.form, _large)
     if program.deferred and program.has_integers:

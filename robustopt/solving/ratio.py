@@ -107,7 +107,7 @@ class _Search:
             except NoOptimum:
                 point, cap = self._capped(cap, safest), _GROWTH * cap
             except SolverError:
-                if self.settings.seconds_left > 0 and not self._has_integers:
+                if self.settings.seconds_left > 0 and not self.problem.model.has_integers:
                     raise
                 break
             else:
@@ -120,14 +120,10 @@ class _Search:
                 break
         return self._result(best, upper)
 
-    @property
-    def _has_integers(self) -> bool:
-        return any(v.attributes["integer"] or v.attributes["boolean"] for v in self.problem.model.variables)
-
     def _start(self) -> tuple[_Point, _Point]:
         """The least risky decision among those whose reward is not negative, and the first guess at the best one."""
         richest = self._richest()
-        tolerance = max(self.settings.tolerance, _ROUGH_GAP * self._has_integers)
+        tolerance = max(self.settings.tolerance, _ROUGH_GAP * self.problem.model.has_integers)
         try:
             safest = self._point(self.problem.least_risk, "for the least risk", tolerance)
         except NoOptimum as denial:
@@ -173,7 +169,7 @@ class _Search:
 
     def _solve(self, model: Model, title: str, tolerance: float | None = None) -> Result:
         settings = replace(self.settings, tolerance=tolerance or self.settings.tolerance)
-        if self._has_integers:  # A search takes all the time that it is given, and more rounds may follow.
+        if self.problem.model.has_integers:  # A search takes all the time that it is given, and more rounds may follow.
             settings = replace(settings, time_limit=max(settings.seconds_left, 0) / 2, started=time.perf_counter())
         self.results.append(result := solve(model, settings))
         self.log += [f"{title}: {line}" for line in result.attempts]

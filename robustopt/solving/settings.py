@@ -35,9 +35,9 @@ class Settings:
     @classmethod
     def of(
         cls,
-        solver: str | None,
-        form: str,
-        method: str,
+        solver: str | None = None,
+        form: str = "reduced",
+        method: str = "auto",
         tolerance: float = TOLERANCE,
         time_limit: float | None = None,
         verbose: bool = False,

@@ -271,3 +271,17 @@ def test_orders_in_packs_under_a_budget():
     assert found.expected_profit_ == pytest.approx((sold * [3, 5] - (level - sold) * [1, 2]).mean())
     loose = Newsvendor(pack_size={"bread": 12}, ambiguity="sample", underage=1).fit(DEMAND + 0.25)
     assert loose.order_[0] % 12 == 0 and loose.order_[1] % 1 != 0
+
+
+@pytest.mark.parametrize(
+    "mandate", [{}, {"objective": "ratio"}, {"objective": "return", "budget": (0, 1), "riskless": 1e-4}]
+)
+def test_a_drawdown_in_rounds_is_the_whole_limit(mandate, monkeypatch):
+    market = ro.datasets.simulated_returns(520)
+    cap = 0.9 * drawdown(fitted(market, **mandate).predict(market))
+    in_rounds = fitted(market, max_drawdown=cap, **mandate)
+    monkeypatch.setattr("robustopt.applications._drawdown._LEAST_SIZE", np.inf)
+    whole = fitted(market, max_drawdown=cap, **mandate)
+    assert in_rounds.result_.size != whole.result_.size and drawdown(in_rounds.predict(market)) == pytest.approx(cap)
+    assert in_rounds.result_.value == pytest.approx(whole.result_.value, rel=2e-6)
+    assert in_rounds.limits_["price"].iloc[-1] == pytest.approx(whole.limits_["price"].iloc[-1], rel=1e-3)
