@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt import _checks
 from robustopt._checks import Array, Labels
+from robustopt.distributions.rounding import repaired
 from robustopt.errors import ModelError
 
 ROUNDING = 1e-6  # Asymmetry and negative eigenvalues up to this share of the correlations are rounding.
@@ -134,6 +135,8 @@ def square_root(name: str, matrix: Array) -> Array:
         )
     values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
     if values[0] < -ROUNDING * max(values[-1], 1):
+        if (nearest := repaired(name, matrix)) is not None:
+            return square_root(name, nearest)
         raise ModelError(
             f"{name} is not positive semidefinite: its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.4g} "
             f"({values[0]:.4g} as a correlation matrix), which is more than rounding. Estimate it from complete rows."

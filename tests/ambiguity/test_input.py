@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 import robustopt as ro
+from robustopt.errors import ModelWarning
 from tests.helpers import close, cvx_shortfall, least, optimum, returns, scalar_risks
 
 ROWS = returns(0, 10)
@@ -100,6 +101,53 @@ def test_rounding_in_a_covariance_is_accepted(rounded, unit):
     }[rounded]
     risk = ro.worst_case(ro.ES(0.5), cp.sum(ro.Random(3)), ro.MeanCovariance(np.zeros(3), given))
     assert risk.value == close(np.sqrt(cov.sum()), abs=0)
+
+
+SINGULAR = np.cov(returns(7, 5, 9).T / 300)
+DEVIATIONS = np.sqrt(np.outer(SINGULAR.diagonal(), SINGULAR.diagonal()))
+
+
+@pytest.mark.filterwarnings("error::robustopt.errors.ModelWarning")
+@pytest.mark.parametrize(
+    ("typed", "factor", "error"),
+    [
+        (SINGULAR.round(8), 1, 1e-8),
+        (SINGULAR.round(8) * 252, 252, 1e-8),
+        (SINGULAR.round(9) / 1e6, 1e-6, 1e-9),
+        ((SINGULAR * 1e12).round(-3), 1e12, 1e-9),
+        (np.vectorize(lambda x: float(f"{x:.3e}"))(SINGULAR), 1, 1e-8),
+        ((SINGULAR / DEVIATIONS).round(4) * DEVIATIONS, 1, 1e-8),
+    ],
+)
+def test_a_singular_covariance_with_rounded_digits_is_accepted(typed, factor, error):
+    assert np.linalg.eigvalsh(typed / DEVIATIONS / factor)[0] < -1e-5
+    mean, typed = np.zeros(10), np.pad(typed, (0, 1))
+    for model in (ro.Normal(mean, typed), ro.StudentT(mean, typed, 5), ro.DelageYe(mean, typed, 0, 1)):
+        assert model.cov[:9, :9] / factor == close(SINGULAR, abs=1.5 * error)
+        assert not model.cov[9].any()
+
+
+@pytest.mark.parametrize("decimals", [5, 6])
+def test_a_repair_that_matters_draws_a_warning(decimals):
+    with pytest.warns(ModelWarning, match=r"rounding.*entry \(\d, \d\) from"):
+        moments = ro.MeanCovariance(np.zeros(9), SINGULAR.round(decimals))
+    assert moments.cov == close(SINGULAR, abs=2 * 10.0**-decimals)
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [
+        (SINGULAR - 4e-8 * np.eye(9)).round(8),
+        SINGULAR - 1e-9 * np.eye(9),
+        [[1, 1.01], [1.01, 1]],
+        [[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]],
+        [[1, 0.9, 0.9], [0.9, 1, 0.55], [0.9, 0.55, 1]],
+        [[1e-4, 0], [0, -1e-8]],
+    ],
+)
+def test_rounding_excuses_no_more_than_it_explains(cov):
+    with pytest.raises(ro.ModelError, match="more than rounding"):
+        ro.Normal(np.zeros(len(cov)), cov)
 
 
 @pytest.mark.parametrize("build", [ro.Normal, ro.MeanCovariance, lambda m, c: ro.Gelbrich(m, c, 0.1)])
