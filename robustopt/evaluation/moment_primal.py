@@ -111,10 +111,14 @@ class MomentPrimal(Primal):
         return super().worst(branch)
 
     def aggregate(self, branch: Branch, order: int) -> Assessment:
-        if order == 2 and self.structure.is_quadratic:
-            # The robust model's mean is a limit of ES, in which variance can escape to where the loss is negative.
-            self.ambiguity = self.ambiguity.with_covariance_at_most()
+        if order == 2:
+            self.admit_lost_variance()
         return super().aggregate(branch, order)
+
+    def admit_lost_variance(self) -> None:
+        """The robust model's mean is a limit of ES, in which variance can escape to where the loss is negative."""
+        if self.structure.is_quadratic:
+            self.ambiguity = self.ambiguity.with_covariance_at_most()
 
     def maximize(self, levels: Levels) -> Solution:
         single = levels.masses is not None and (
@@ -219,7 +223,7 @@ class MomentPrimal(Primal):
         z, moves = atoms[:, :rank], atoms[:, rank : side - 1]
         factor = ambiguity.moments.factor
         rows = np.tile(ambiguity.moments.mean, (len(z), 1))
-        if not isinstance(ambiguity, DelageYe) and rank:
+        if not (isinstance(ambiguity, DelageYe) or ambiguity.at_most) and rank:
             z = z - weights @ z
             values, vectors = np.linalg.eigh((z.T * weights) @ z)
             z = z @ (vectors / np.sqrt(values)) @ vectors.T

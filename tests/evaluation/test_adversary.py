@@ -245,6 +245,30 @@ def test_contributions_add_up_at_an_optimum(name, approach):
     assert risk.contributions(w).sum() == close(value)
 
 
+@pytest.mark.parametrize(
+    ("measure", "p"), [(ro.ES(0.8), 2), (mixture(BLEND), 1), (ro.Expectile(0.8) + ro.ES(0.5), 2), (ro.ES(0.6), np.inf)]
+)
+def test_contributions_to_ma2_with_a_binding_support(measure, p):
+    rows, w = returns(5, 15, 3), cp.Variable(3, nonneg=True)
+    ball = ro.Wasserstein(rows, 0.3, p, support=(rows.min(axis=0), None))
+    risk = ro.aggregated(measure, -w @ ro.Random(3), ball)
+    value = ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1]).solve().value
+    best, parts = w.value, risk.contributions(w)
+    assert parts.sum() == close(value)
+    # The marginal risks are a subgradient, so their plane lies below the risk.
+    for point in np.random.default_rng(0).dirichlet(50 * best + 0.1, 3):
+        w.value = point
+        assert risk.value >= parts / best @ point - 1e-6
+
+
+def test_contributions_where_the_worst_distribution_has_an_atom_on_a_kink():
+    w, X = cp.Variable(2, value=POINT), ro.Random(2)
+    risk = ro.worst_case(ro.Mean(), cp.maximum(w[0] * X[0], w[1] * X[1]), [[POINT[1], POINT[0]], [1, -1]])
+    assert risk.contributions(w).sum() == close(risk.value)
+    risk = ro.aggregated(ro.Mean(), -w[0] * cp.square(X[0]) + w[1] * X[1], ro.MeanCovariance([0, 1], np.eye(2)))
+    assert risk.contributions(w) == close([0, POINT[1]], abs=1e-6)
+
+
 def test_contributions_need_homogeneity():
     w, X = cp.Variable(2, value=POINT), ro.Random(2)
     with pytest.raises(ro.UnsupportedError, match="homogeneous"):
