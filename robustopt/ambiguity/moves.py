@@ -51,9 +51,10 @@ class Moving(Ambiguity):
         if is_meant or not names or not (isinstance(self.radius, cp.Expression) or self.radius > 0):
             return
         subject, it = ("Column {} is", "it") if len(names) == 1 else ("Columns {} are", "them")
+        shown = _checks.listed(wanted[:8]) + ", ..." * (len(wanted) > 8)
         warn(
             f"{subject.format(_checks.listed(names))} constant, but the {type(self).__name__} ball moves {it} like any "
-            f"other, so that even cash has a risk. Pass fixed=[{_checks.listed(wanted)}] to hold {it} still, or "
+            f"other, so that even cash has a risk. Pass fixed=[{shown}] to hold {it} still, or "
             "fixed=[] if every column is meant to move."
         )
 

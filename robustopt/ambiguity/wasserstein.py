@@ -95,7 +95,12 @@ class Wasserstein(Moving):
     @property
     def is_separable(self) -> bool:
         """Whether the transport cost splits by component."""
-        return self.p == self.norm and (self.metric_root is None or sp.issparse(self.metric_root))
+        return self.p == self.norm and self._is_diagonal
+
+    @property
+    def _is_diagonal(self) -> bool:
+        """Whether each entry of the step δ moves one component, so that the support is a box in δ too."""
+        return self.metric_root is None or sp.issparse(self.metric_root)
 
     @cached_property
     def _strides(self) -> Array:

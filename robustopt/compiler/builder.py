@@ -53,6 +53,7 @@ Deferral = Callable[[Case, int], bool]
 
 
 def never(case: Case, inputs: int) -> bool:
+    """For the whole program, as it is shown or exported: it leaves out no risk, and none of a risk's cells."""
     return False
 
 

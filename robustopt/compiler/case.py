@@ -12,6 +12,13 @@ from robustopt.losses import Loss, Structure
 from robustopt.losses.algebra import Value
 from robustopt.measures import Branch, Curve
 
+FIRST_CELL = 2  # The knots below this are tail probabilities or angles. From here on they number cells.
+
+
+def is_cell(knots: Array) -> Array:
+    """A mask of the knots that stand for a scenario and a piece of the loss."""
+    return knots >= FIRST_CELL
+
 
 @dataclass(frozen=True, eq=False)
 class Payoff:

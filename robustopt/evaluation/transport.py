@@ -6,6 +6,7 @@ Each scenario splits over the levels of the spectrum and the pieces of the loss,
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import cvxpy as cp
@@ -21,19 +22,33 @@ from robustopt.distributions import Model
 from robustopt.errors import InfiniteRiskError
 from robustopt.evaluation.adversary import Assessment
 from robustopt.evaluation.conic import Levels, Primal, Solution
+from robustopt.evaluation.gains import unit_direction
 from robustopt.evaluation.weights import curve_weights
-from robustopt.losses import Structure
+from robustopt.losses import Blocks, Structure
 from robustopt.losses.algebra import selection
 from robustopt.measures import Branch, Curve
 
 MOST_CELLS = 150_000  # A smooth spectrum is split into no more levels than give this many cells.
 
 
-def unit_direction(slope: Array, norm: float) -> Array:
-    """A vector of norm 1 along which slope'x rises fastest."""
-    size = np.abs(slope) / (np.abs(slope).max() or 1)
-    direction = np.sign(slope) * (size >= 1 - 1e-12 if norm == 1 else size ** (1 / (norm - 1)))
-    return direction / (np.linalg.norm(direction, norm) or 1)
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The best plan on some pieces for each scenario, with its duals. These are in multiples of `unit`.
+
+    Attributes:
+        uses: By scenario, level and listed piece: its share of the scenario's probability, plus that times its move.
+            At p=1 a vanishing share can move very far.
+        heights: The value of every piece in each scenario, less a constant.
+        price: Of the budget for transport.
+        tops: For each scenario, level and block, the most that a piece may be worth at that price.
+    """
+
+    solution: Solution
+    uses: Array
+    heights: Array
+    unit: float
+    price: float
+    tops: Array
 
 
 def extreme_slopes(structure: Structure) -> Array:
@@ -57,9 +72,9 @@ def steepest(structure: Structure, ball: Wasserstein) -> Array:
 
 
 class Transport(Primal):
-    def __init__(self, ball: Wasserstein, structure: Structure):
+    def __init__(self, ball: Wasserstein, structure: Structure, blocks: Blocks | None = None):
         self.ball, self.structure, self.any_slope = ball, structure, structure.is_affine
-        self.blocks = structure.blocks(ball.is_separable)
+        self.blocks = blocks or structure.blocks(ball.is_separable)
         self.sample = ball.center.moved(
             ball.center.rows[ball.center.weights > 0], ball.center.weights[ball.center.weights > 0]
         )
@@ -159,14 +174,21 @@ class Transport(Primal):
         return [geometric_mean(costs, masses, sizes, 1 / self.ball.p), weights @ costs <= 1]
 
     def _program(self, levels: Levels) -> Solution:
+        return self._plan(levels, np.broadcast_to(np.arange(len(self.pushes)), self.values.shape)).solution
+
+    def _plan(self, levels: Levels, lists: Array) -> Plan:
+        """Each scenario moves along the pieces in its row of `lists`. With several blocks, that must be all of them."""
         ball, blocks, weights, unit = self.ball, self.blocks, self.sample.weights, self.scale or 1.0
         count, depth, pieces, groups = len(weights), len(levels.slopes), len(blocks.block), len(self.starts)
-        row, level, piece = np.indices((count, depth, pieces)).reshape(3, -1)
+        shape = (count, depth, lists.shape[1])
+        row, level, place = np.indices(shape).reshape(3, -1)
+        piece = lists[row, place]
         # Shares are relative to the scenario's probability.
         share, split = cp.Variable(len(row), nonneg=True), cp.Variable((count, depth))
         by_block = selection((row * depth + level) * groups + blocks.block[piece], count * depth * groups).T
         spread = selection(np.arange(count * depth * groups) // groups, count * depth)
-        constraints = [by_block @ share == spread @ cp.vec(split, order="C"), cp.sum(split, axis=1) == 1]
+        by_pieces = by_block @ share == spread @ cp.vec(split, order="C")
+        constraints = [by_pieces, cp.sum(split, axis=1) == 1]
         centres = weights @ np.maximum.reduceat(self.values, self.starts, axis=1)
         costs, known = levels.slopes * (blocks.offset + centres.sum()) - levels.offsets, 0.0
         # A piece this far below the best one adds less than rounding.
@@ -180,21 +202,23 @@ class Transport(Primal):
             known = float(levels.masses @ costs)
             constraints += [weights @ split[:, 1:] / levels.masses[1:] == 1] if depth > 1 else []
         if self.is_free:
-            cell = level * pieces + piece
+            used, cell = np.unique(level * pieces + piece, return_inverse=True)
             masses = sp.csr_array((weights[row], (cell, np.arange(len(row))))) @ share
-            sizes = cp.Variable(depth * pieces, nonneg=True)
-            constraints += self._budget(sizes, masses, np.ones(sizes.size))
-            objective += np.outer(np.abs(levels.slopes), self.pushes).ravel() / unit @ sizes
+            sizes = cp.Variable(len(used), nonneg=True)
+            budget = self._budget(sizes, masses, np.ones(sizes.size))
+            constraints += budget
+            objective += np.outer(np.abs(levels.slopes), self.pushes).ravel()[used] / unit @ sizes
         else:
             steps, sizes = cp.Variable((len(row), self.step_slopes.shape[1])), cp.Variable(len(row))
             moves = ball._moves_in(self.columns[piece], steps)
-            constraints += [*row_norms(steps, ball.norm, sizes), *self._budget(sizes, share, weights[row])]
+            budget = self._budget(sizes, share, weights[row])
+            constraints += [*row_norms(steps, ball.norm, sizes), *budget]
             constraints += self._inside(moves, share, row, piece)
             objective += cp.sum(cp.multiply(worth[:, None] * ball.current_radius * blocks.slope[piece], moves))
             long = self.structure.long
             for weight, group in zip(self.structure.long_weights, long.groups, strict=True):
-                heights = (long.constant[group] + self.sample.rows @ long.slope[group].T)[row]
-                payoffs = cp.multiply(heights, share[:, None] @ np.ones((1, len(group)))) + moves @ (
+                kinks = (long.constant[group] + self.sample.rows @ long.slope[group].T)[row]
+                payoffs = cp.multiply(kinks, share[:, None] @ np.ones((1, len(group)))) + moves @ (
                     ball.current_radius * long.slope[group].T
                 )
                 objective -= (worth * unit) @ cp.max(payoffs * (weight / unit), axis=1)
@@ -203,17 +227,16 @@ class Transport(Primal):
         shares = np.maximum(share.value, 1e-13)
         if self.is_free:
             distance = np.maximum(sizes.value, 0) / np.bincount(cell, weights[row] * shares)
-            directions = np.array([unit_direction(slope, ball.norm) for slope in self.step_slopes])
-            directions = ball._moves_in(self.columns, directions)
+            directions = ball._moves_in(self.columns, unit_direction(self.step_slopes, ball.norm))
             shifts = (distance[cell] * np.sign(levels.slopes[level]))[:, None] * directions[piece]
         else:
             shifts = moves.value / shares[:, None]
-        shape = (count, depth, pieces)
-        return Solution(
-            value,
-            weights @ split.value,
-            lambda: self._model(shares.reshape(shape), shifts.reshape(*shape, -1)),
-        )
+        uses = (shares if self.is_free else shares + sizes.value).reshape(shape)
+        shares = shares.reshape(shape)
+        solution = Solution(value, weights @ split.value, lambda: self._model(shares, shifts.reshape(*shape, -1)))
+        price = 0.0 if math.isinf(ball.p) else max(float(budget[-1].dual_value), 0.0)
+        tops = by_pieces.dual_value.reshape(count, -1) / weights[:, None]
+        return Plan(solution, uses, heights, size * unit, price, tops)
 
     def _inside(self, moves: cp.Expression, share: cp.Variable, row: Array, piece: Array) -> list[cp.Constraint]:
         if self.ball.support is None:
@@ -230,7 +253,7 @@ class Transport(Primal):
     def _model(self, shares: Array, steps: Array) -> Model:
         """Couple the blocks of each scenario and level, then shrink the moves into the budget."""
         ball, blocks, origins, moves, masses = self.ball, self.blocks, [], [], []
-        ends = [*self.starts[1:], len(blocks.block)]
+        ends = [*self.starts[1:], shares.shape[2]]
         matters = (shares > 1e-9) | (shares * np.abs(steps).max(axis=3) > 1e-8)
         for row, weight in enumerate(self.sample.weights):
             totals = (shares[row] * matters[row]).sum(axis=1)

@@ -18,9 +18,11 @@ from robustopt.distributions.numerics import running, smallest
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation.adversary import Adversary, Assessment, adversary, on_law
 from robustopt.evaluation.extremes import equalizing, signed_power, steps_of
+from robustopt.evaluation.gains import unit_direction
 from robustopt.evaluation.laws import law_of
 from robustopt.evaluation.moments import best_move
-from robustopt.evaluation.transport import Transport, extreme_slopes, steepest, unit_direction
+from robustopt.evaluation.shortlists import transport_for
+from robustopt.evaluation.transport import Transport, extreme_slopes, steepest
 from robustopt.evaluation.wasserstein_var import WorstQuantiles
 from robustopt.evaluation.weights import branch_weights, curve_weights
 from robustopt.losses import Loss
@@ -40,7 +42,7 @@ def _(ball: Wasserstein, loss: Loss) -> Adversary:
         return Shifts(ball, loss)
     if not isinstance(ball.center, Empirical):
         raise UnsupportedError("a nonlinear loss needs a sample as the centre of the ball")
-    return Bounded(ball, loss) if structure.is_affine else Transport(ball, structure)
+    return Bounded(ball, loss) if structure.is_affine else transport_for(ball, structure)
 
 
 class Shifts(Adversary):

@@ -10,6 +10,8 @@ import numpy as np
 
 from robustopt._checks import Array
 from robustopt.compiler import Case, Deferral, Program, always, never
+from robustopt.compiler.case import is_cell
+from robustopt.compiler.rules.listed_cells import binding_cells
 from robustopt.errors import UnsupportedError
 from robustopt.solving import solvers
 from robustopt.solving.attempt import Attempt, Form, Method
@@ -38,15 +40,20 @@ def _large(case: Case, inputs: int) -> bool:
     return any(method.pays_for(case, inputs) for method in METHODS)
 
 
+def _none(case: Case, inputs: int) -> bool:
+    """As `never`, but for a program that will be refined, and so may start with some of its rows."""
+    return False
+
+
 def _first_program(model: Model, settings: Settings) -> tuple[Deferral, Program]:
     """The program that a solve starts with, and the test by which risks were left out of it."""
     if settings.method == "iterative":
         return always, _iterative_program(model, settings)
     if model.has_integers or not settings.may_iterate:
-        return never, model.program(settings.form, never)
+        return _none, model.program(settings.form, _none)
     program = model.program(settings.form, _large)
     if program.deferred and program.has_integers:
-        return never, model.program(settings.form, never)
+        return _none, model.program(settings.form, _none)
     if program.deferred and program.writes_scenarios:
         # Every master program would carry the rows of the smaller risks, so these are left out too.
         return always, model.program(settings.form, always)
@@ -83,7 +90,7 @@ def _programs(model: Model, settings: Settings, history: History) -> Iterator[tu
     yield defers, first
     if settings.method != "auto" or not settings.may_iterate or first.has_integers:
         return
-    defers = never if first.deferred else always
+    defers = _none if first.deferred else always
     try:
         with history.timing("compile"):
             other = model.program(settings.form, defers)
@@ -103,12 +110,17 @@ def _refinements(program: Program, defers: Deferral, history: History) -> Iterat
         if (verdict := history.too_coarse) is None:
             return
         _refuse_a_wide_bracket(verdict, history.settings.tolerance)
-        gap, stuck = verdict.gap, verdict.gap > 0.9 * gap
+        checks = zip(program.parts, verdict.assessments, strict=True)
+        found = {part.risk.id: np.append(one.knots(), binding_cells(part.step)) for part, one in checks}
+        new = {key: np.setdiff1d(own, knots.get(key, ())) for key, own in found.items()}
+        # A new cell is progress whatever the gap does, since there are only so many.
+        gap, stuck = verdict.gap, verdict.gap > 0.9 * gap and not any(is_cell(one).any() for one in new.values())
         if (halvings := halvings + stuck) > _MOST_HALVINGS:
             return
-        for part, assessment in zip(program.parts, verdict.assessments, strict=True):
-            own = np.union1d(knots.get(part.risk.id, ()), assessment.knots())
-            knots[part.risk.id] = np.union1d(own, (own[1:] + own[:-1]) / 2) if stuck else own
+        for key, more in new.items():
+            own = np.union1d(knots.get(key, ()), more)
+            points = own[~is_cell(own)]
+            knots[key] = np.union1d(own, (points[1:] + points[:-1]) / 2) if stuck else own
         with history.timing("compile"):
             program = history.model.program(program.form, defers, knots)
 
@@ -131,7 +143,8 @@ def _attempts(program: Program, history: History) -> Iterator[Attempt]:
     if program.has_integers and settings.method == "auto" and settings.solver is None:
         form = Form(program, None, None)
         yield from (Attempt(method, form, solvers.DEFAULT) for method in OPENINGS if method.opens(form))
-        if history.too_coarse or (history.openings and not solvers.available(program.kind)):
+        opened_too_coarse = history.outcomes_on(form) and history.too_coarse
+        if opened_too_coarse or (history.openings and not solvers.available(program.kind)):
             return
     yield from _solver_attempts(program, form, history)
 

@@ -23,9 +23,9 @@ FROM_SAMPLES = {
     "chi-square": lambda rows: ro.ChiSquare(rows, 0.05),
     "entropy": lambda rows: ro.KullbackLeibler(rows, 0.05),
     "variation": lambda rows: ro.TotalVariation(rows, 0.05),
-    "Wasserstein": lambda rows: ro.Wasserstein(rows, 0.05),
+    "Wasserstein": lambda rows: ro.Wasserstein(rows, 0.05, fixed=[]),
     "mean-covariance": ro.MeanCovariance.from_samples,
-    "Gelbrich": lambda rows: ro.Gelbrich.from_samples(rows, 0.05),
+    "Gelbrich": lambda rows: ro.Gelbrich.from_samples(rows, 0.05, fixed=[]),
     "Delage-Ye": lambda rows: ro.DelageYe.from_samples(rows, 0.1, 1.2),
 }
 EVERY_SET = pytest.mark.parametrize("name", FROM_SAMPLES)
@@ -84,7 +84,8 @@ def test_singular_samples(name):
     deviation = cp.norm((rows - rows.mean(axis=0)) @ w) / np.sqrt(len(rows) - 1)
     by_hand = -rows.mean(axis=0) @ w + 1.5**0.5 * deviation + 0.05 * 2.5**0.5 * cp.norm(w)
     expected = optimum(cp.Minimize(by_hand), [cp.sum(w) == 1])
-    for ball in (ro.Gelbrich.from_samples(rows, 0.05), ro.Gelbrich(rows.mean(axis=0), np.cov(rows.T), 0.05)):
+    mean, cov = rows.mean(axis=0), np.cov(rows.T)
+    for ball in (ro.Gelbrich.from_samples(rows, 0.05, fixed=[]), ro.Gelbrich(mean, cov, 0.05, fixed=[])):
         assert portfolio(ball, 12)[0] == close(expected)
     assert portfolio(rows, 12)[0] == close(optimum(cp.Minimize(cvx_shortfall(0.6, -rows @ w)), [cp.sum(w) == 1]))
 

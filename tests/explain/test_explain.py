@@ -69,6 +69,7 @@ TERMS = [
     *(WR(ES, loss, stats.expon()) for loss in (x * Y, x + Y, Y)),
 ]
 BY_CUTS = [
+    WR(ES, cp.sum(cp.abs(ro.Random(5) - x)), ro.Wasserstein(np.tile(np.eye(5), (13, 1)), 1, 1, support=(0, None))),
     WR(ES, AFFINE, FINITE),
     WR(ES, cp.exp(AFFINE), ROWS),
     *(WR(m, loss, ball(2)) for m in (ES, ro.Mean()) for loss in (KINKED, SEPARATE)),

@@ -18,7 +18,7 @@ from robustopt.ambiguity import (
 )
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Refused
-from robustopt.compiler.case import Case
+from robustopt.compiler.case import Case, is_cell
 from robustopt.compiler.rule import MAO, NGUYEN, OURS, PESENTI, Need, Rank, rule
 from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
@@ -266,8 +266,9 @@ def chords(case: Case, builder: Builder) -> cp.Expression:
     if case.curve.steps:
         raise Refused("a distortion with a step at 0 or 1 is exact on equally likely scenarios only")
     builder.approximate = True
-    builder.reserve(3.0 * count * (len(case.knots) + 16))
-    return builder.compile(case.but(case.curve.chords(np.append(case.knots, even_knots(case.curve, 16)))))
+    tails = case.knots[~is_cell(case.knots)]
+    builder.reserve(3.0 * count * (len(tails) + 16))
+    return builder.compile(case.but(case.curve.chords(np.append(tails, even_knots(case.curve, 16)))))
 
 
 RULES = (envelope, levels, thresholds, expectile_family, expectile, aggregated_expectile, chords)

@@ -11,12 +11,13 @@ from robustopt._checks import Array
 from robustopt._cones import geometric_mean, row_norms
 from robustopt.ambiguity import Wasserstein
 from robustopt.compiler import needs
-from robustopt.compiler.builder import Builder, require_affine
+from robustopt.compiler.builder import Builder, never, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import rule
 from robustopt.compiler.rules.exposure import supporting_pieces
 from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
 from robustopt.compiler.step import Math
+from robustopt.evaluation.shortlists import refuse_too_many_cells
 from robustopt.losses import Blocks
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, selection, shaped, symbolic, times
 
@@ -99,29 +100,33 @@ def blocks_and_price(case: Case, builder: Builder) -> tuple[Blocks, Value, Value
 )
 def transport(case: Case, builder: Builder) -> cp.Expression:
     """With a price on transport, each scenario moves alone, and its best move along each piece has a closed dual."""
-    ball, sample, slopes, offsets = (
-        case.ambiguity,
-        case.ambiguity.nominal,
-        case.payoff.slopes,
-        case.payoff.offsets,
-    )
     blocks, price, cost = blocks_and_price(case, builder)
-    active = np.flatnonzero(slopes)
-    count, pieces, groups, width = (
-        len(sample.rows),
-        len(blocks.block),
-        len(blocks.columns),
-        blocks.slope.shape[1],
-    )
+    if builder.defers is not never and (case.ambiguity.support is not None or case.structure.long):
+        refuse_too_many_cells(case.ambiguity, case.structure, "with a support or a concave kink")
+    cells = np.indices((len(case.ambiguity.nominal.rows), len(blocks.block))).reshape(2, -1)
+    return cost + case.ambiguity.nominal.weights @ payoffs(case, builder, blocks, price, *cells)
+
+
+def payoffs(case: Case, builder: Builder, blocks: Blocks, price: Value, row: Array, piece: Array) -> cp.Variable:
+    """A bound on each scenario's payoff after its best move, along the pieces that `row` and `piece` pair with it."""
+    ball, sample, slopes, offsets = case.ambiguity, case.ambiguity.nominal, case.payoff.slopes, case.payoff.offsets
+    active, count, (groups, width) = np.flatnonzero(slopes), len(sample.rows), blocks.columns.shape
+    payoff, builder.writes_scenarios = builder.variable("payoff", count), True
+    builder.add(*(payoff >= -offsets[j] for j in np.flatnonzero(slopes == 0)))
+    if not len(row):
+        return payoff
     free = ball.support is None and not case.structure.long
-    builder.reserve(count * pieces * (width + len(active) * (4.0 if free else 10.0 * width)))
-    row, level, piece = np.indices((count, len(active), pieces)).reshape(3, -1)
-    factor = slopes[active][level]
-    values = shaped(blocks.values(sample.rows), count * pieces)
+    builder.reserve(len(row) * (width + len(active) * (4.0 if free else 10.0 * width)))
+    if len(row) == count * len(blocks.block):
+        values = shaped(blocks.values(sample.rows), len(row))
+    else:
+        values = dot(times(pick(blocks.slope, piece), sample.rows[row]), np.ones(width))
     if symbolic(values) and len(active) > 1:
-        values, expression = builder.variable("value", count * pieces), values
+        values, expression = builder.variable("value", len(row)), values
         builder.add(values == expression)
-    heights = times(factor, plus(pick(values, row * pieces + piece), pick(blocks.constant, piece)))
+    cell, level = np.indices((len(row), len(active))).reshape(2, -1)
+    row, piece, factor = row[cell], piece[cell], slopes[active][level]
+    heights = times(factor, plus(pick(values, cell), pick(blocks.constant, piece)))
     if free:
         # The gain scales with the slope of the level, so one cone serves each piece.
         top = np.abs(slopes).max()
@@ -145,7 +150,6 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
                 heights = plus(heights, selection(cells // width, len(row)).T @ cp.multiply(room.ravel()[cells], duals))
                 directions = plus(directions, shaped(selection(cells, room.size).T @ (-sign * duals), *room.shape))
         heights = plus(heights, gains(case, builder, directions, columns, price))
-    payoff, builder.writes_scenarios = builder.variable("payoff", count), True
     if groups > 1:
         tops = builder.variable("top", count * len(active) * groups)
         builder.add(pick(tops, (row * len(active) + level) * groups + blocks.block[piece]) >= heights)
@@ -153,8 +157,7 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
         row, level = np.indices((count, len(active))).reshape(2, -1)
     shifts = plus(times(slopes, blocks.offset), -offsets)
     builder.add(pick(payoff, row) >= plus(heights, pick(shifts, active[level])))
-    builder.add(*(payoff >= -offsets[j] for j in np.flatnonzero(slopes == 0)))
-    return cost + sample.weights @ payoff
+    return payoff
 
 
 RULES = (transport,)

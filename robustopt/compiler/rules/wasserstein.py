@@ -85,7 +85,8 @@ def first_order_ball(case: Case, builder: Builder) -> cp.Expression:
     ball, structure = case.ambiguity, case.structure
     reason = "at p=1 a little mass can move arbitrarily far, so the ball has no bound in the increasing convex order"
     if ball.support is None:
-        raise InfiniteRiskError(f"{reason} (use p > 1, a support, or WR)")
+        unless = ", unless the loss holds fixed components alone" if ball._is_fixed.any() else ""
+        raise InfiniteRiskError(f"{reason}{unless} (use p > 1, a support, or WR)")
     blocks = structure.blocks(ball.is_separable)
     for sign, side in zip((-1, 1), ball._open_sides, strict=True):
         if not (open_ := side[blocks.columns[blocks.block]]).any():
