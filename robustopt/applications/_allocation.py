@@ -12,7 +12,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt._checks import Array
-from robustopt.applications import _parity
+from robustopt.applications import _auto, _parity
 from robustopt.applications._drawdown import Drawdown
 from robustopt.applications._limits import Limit
 from robustopt.applications._mandate import LIMITS, Assets, Book, ends_of, links_to_held, refuse_impossible_bounds
@@ -321,6 +321,10 @@ class Tracker(Allocation):
     error: str = "absolute"
 
     _objectives: ClassVar[tuple[str, ...]] = ("risk", "return", "ratio")
+
+    @property
+    def _choice(self) -> _auto.Choice:
+        return _auto.TRACKING
 
     def _check(self) -> None:
         super()._check()

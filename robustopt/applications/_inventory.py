@@ -12,6 +12,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt._checks import Array
+from robustopt.applications import _auto
 from robustopt.applications._limits import Limit
 from robustopt.applications._sample import Sample, by_column
 from robustopt.applications._strategy import Formulation, Strategy
@@ -34,6 +35,10 @@ class Inventory(Strategy):
     whole_units: bool = False
     stock: Any = None
     pack_size: Any = None
+
+    @property
+    def _choice(self) -> _auto.Choice:
+        return _auto.DEMAND if self._measure.is_convex else _auto.PLAIN_DEMAND
 
     def _sample(self, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
         sample = super()._sample(samples, index, sample_weight)

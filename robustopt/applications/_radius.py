@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from robustopt import _checks
 from robustopt._checks import Array
@@ -16,14 +18,15 @@ from robustopt.applications._paths import along_radii
 from robustopt.applications._sample import Sample, as_table, is_out_of_order
 from robustopt.applications._strategy import Strategy, prepared
 from robustopt.data._notes import option
-from robustopt.distributions import Empirical
 from robustopt.distributions.estimation import estimate
 from robustopt.distributions.moments import square_root
 from robustopt.errors import ModelError, RobustOptError
+from robustopt.measures import Measure
 
 FOLDS, CONFIDENCE = 5, 0.95
 _LEAST_ROWS = 2  # In a fold, for a covariance.
 _TIE = 1e-5  # Decisions are solved to about this accuracy, so closer scores cannot be told apart.
+_NORMAL_QUANTILES = special.ndtri((np.arange(2000) + 0.5) / 2000)  # On a sample, every measure is finite.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,8 @@ def cross_validate_radius(
         n_jobs: The number of processes, as in joblib.
         progress: Whether to show a bar. By default, on a terminal.
     """
-    return cross_validated(strategy, prepared(strategy, samples, index, sample_weight), radii, folds, n_jobs, progress)
+    sample = prepared(strategy, samples, index, sample_weight)
+    return cross_validated(strategy, sample, radii, folds, n_jobs, progress, forward=True)
 
 
 def cross_validated(
@@ -78,10 +82,12 @@ def cross_validated(
     folds: int = FOLDS,
     n_jobs: int | None = None,
     progress: bool | None = False,
+    *,
+    forward: bool = False,
 ) -> CrossValidation:
+    """The choice of `radius="auto"`, or with `forward` that of `cross_validate_radius`."""
     candidates, notes = strategy._radii(sample, radii), []
-    size = len(sample) // (_checks.count("folds", folds) + 1)
-    if size < _LEAST_ROWS:
+    if len(sample) < _LEAST_ROWS * (_checks.count("folds", folds) + 1):
         raise ModelError(
             f"Cross-validation in {folds} folds needs at least {_LEAST_ROWS * (folds + 1)} rows, got {len(sample)}."
         )
@@ -92,24 +98,25 @@ def cross_validated(
         bootstrap = float(f"{bootstrap_radius(strategy, sample):.3g}")
         candidates = np.union1d(candidates, bootstrap)
         notes.append(f"The bootstrap {CONFIDENCE:.0%} confidence radius, {bootstrap:g}, is among the candidates.")
-    starts = range(len(sample) - folds * size, len(sample), size)
-    tasks = [
-        (strategy, sample.rows(slice(start)), sample.rows(slice(start, start + size)), candidates) for start in starts
-    ]
+    splits = _forward_splits(sample, folds) if forward else _block_splits(sample, folds)
+    tasks = [(strategy, train, test, candidates) for train, test in splits]
     answers = _parallel.run(_fold, tasks, n_jobs, progress, "Choosing the radius")
-    kept = [losses for losses, _ in answers if not np.isnan(losses).all()]
+    kept = [
+        (test, losses) for (_, test), (losses, _) in zip(splits, answers, strict=True) if not np.isnan(losses).all()
+    ]
     errors = [error for _, error in answers if error is not None]
-    if not kept or np.isnan(pooled := np.hstack(kept)).any(axis=1).all():
+    if not kept or np.isnan(pooled := np.hstack([losses for _, losses in kept])).any(axis=1).all():
         raise errors[-1]
-    measure = strategy._measure
-    scored = [task[2] for task, (losses, _) in zip(tasks, answers, strict=True) if not np.isnan(losses).all()]
-    scores = [math.nan if np.isnan(losses).any() else measure(_law(losses, scored)) for losses in pooled]
+    measure, probabilities = strategy._measure, _pooled_probabilities([test for test, _ in kept])
+    score = measure if forward else partial(_steadied, measure)
+    scores = [math.nan if np.isnan(losses).any() else score(losses, probabilities) for losses in pooled]
     risks = pd.Series(scores, pd.Index(candidates, name="radius"), name="risk")
     radius = float(risks.index[risks <= risks.min() + _TIE * abs(risks.min())][0])
+    scheme, estimated = ("time-series", "") if forward else ("blocked", "estimated ")
     notes.insert(
         0,
-        f"Chose the radius {radius:g} by time-series cross-validation: of {len(risks)} radii it had the least "
-        f"{measure}, {risks[radius]:.4g}, on {pooled.shape[1]} unseen rows in {len(kept)} fold(s).",
+        f"Chose the radius {radius:g} by {scheme} cross-validation: of {len(risks)} radii it had the least "
+        f"{estimated}{measure}, {risks[radius]:.4g}, on {pooled.shape[1]} unseen rows in {len(kept)} fold(s).",
     )
     notes += _remarks(radius, risks)
     if errors:
@@ -117,12 +124,31 @@ def cross_validated(
     return CrossValidation(radius, risks, tuple(notes))
 
 
-def _law(losses: Array, folds: list[Sample]) -> Any:
-    """The losses of some folds, with the probabilities of their rows."""
-    if folds[0].weights is None:
-        return losses
-    weights = np.concatenate([fold.weights for fold in folds if fold.weights is not None])
-    return Empirical(losses, weights / weights.sum())
+def _forward_splits(sample: Sample, folds: int) -> list[tuple[Sample, Sample]]:
+    """Each block but the first, after all the rows before it."""
+    size = len(sample) // (folds + 1)
+    starts = range(len(sample) - folds * size, len(sample), size)
+    return [(sample.rows(slice(start)), sample.rows(slice(start, start + size))) for start in starts]
+
+
+def _block_splits(sample: Sample, folds: int) -> list[tuple[Sample, Sample]]:
+    """Each block, after all the other rows. The best radius falls with the number of rows, so a fit should see most."""
+    rows = np.arange(len(sample))
+    return [(sample.rows(np.delete(rows, block)), sample.rows(block)) for block in np.array_split(rows, folds)]
+
+
+def _pooled_probabilities(tests: list[Sample]) -> Array | None:
+    if tests[0].weights is None:
+        return None
+    weights = np.concatenate([test.weights for test in tests if test.weights is not None])
+    return weights / weights.sum()
+
+
+def _steadied(measure: Measure, losses: Array, probabilities: Array | None) -> float:
+    """The average of the measure on the losses, which sees skew, and on their normal fit, which uses every row."""
+    mean = np.average(losses, weights=probabilities)
+    deviation = math.sqrt(np.average((losses - mean) ** 2, weights=probabilities))
+    return (measure(losses, probabilities) + measure(mean + deviation * _NORMAL_QUANTILES)) / 2
 
 
 def _remarks(radius: float, risks: pd.Series) -> list[str]:
@@ -206,10 +232,15 @@ def bootstrap_radius(strategy: Strategy, sample: Sample, confidence: float = CON
     return confidence_radius(sample.table, confidence, estimator=estimator, resamples=resamples)
 
 
+def default_radius(strategy: Strategy, sample: Sample) -> float | None:
+    usual = strategy._usual_radius(sample)
+    return None if usual is None else strategy._recipe.multiple * usual
+
+
 def chosen_radius(strategy: Strategy, sample: Sample) -> float | None:
     """The number that the strategy's radius stands for on this data. None if its set has no radius."""
     if strategy.radius == "auto":
         return cross_validated(strategy, sample).radius
     if strategy.radius == "bootstrap":
         return bootstrap_radius(strategy, sample)
-    return strategy._usual_radius(sample) if strategy.radius is None else float(strategy.radius)
+    return default_radius(strategy, sample) if strategy.radius is None else float(strategy.radius)

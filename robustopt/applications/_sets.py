@@ -30,10 +30,11 @@ class Recipe:
     Attributes:
         build: Takes the `Sample`, then the radius if the set has one, then the options.
         options: The keyword arguments that it takes.
-        usual: The default radius, from the samples and the options. None if the set has no radius.
-        reason: What that default is, in words.
+        usual: A radius of the usual size, from the samples and the options. None if the set has no radius.
+        reason: What the default radius is, in words.
         ratio: The step between the radii that are tried.
         symbolic: Whether the radius may be a `cp.Parameter`.
+        multiple: The default radius, as a multiple of the usual one.
     """
 
     build: Callable[..., Any]
@@ -42,6 +43,10 @@ class Recipe:
     reason: str = "it moves a mean over about its 95% confidence interval"
     ratio: float = 2.0
     symbolic: bool = True
+    multiple: float = 1.0
+
+    def takes(self, option: str) -> bool:
+        return self.usual is not None if option == "radius" else option in self.options
 
 
 def rounded(value: float) -> float:
@@ -108,9 +113,10 @@ SETS = {
     "polytope": Recipe(_over_blocks(ambiguity.Polytope), ("blocks",)),
     "sample": Recipe(lambda sample: sample.model),
 }
+SET_NAMES = (*SETS, "auto")
 SET_OPTIONS = tuple(dict.fromkeys(name for recipe in SETS.values() for name in recipe.options))
 
 
 def sets_taking(option: str) -> list[str]:
     """The names of the sets to which an option applies."""
-    return [name for name, recipe in SETS.items() if (recipe.usual if option == "radius" else option in recipe.options)]
+    return [name for name, recipe in SETS.items() if recipe.takes(option)]

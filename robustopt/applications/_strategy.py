@@ -13,11 +13,11 @@ import pandas as pd
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.ambiguity import Ambiguity, as_ambiguity
-from robustopt.applications import _conflicts
+from robustopt.applications import _auto, _conflicts
 from robustopt.applications._limits import Limit, Line
 from robustopt.applications._measures import measure_of
 from robustopt.applications._sample import Sample, as_table, by_column, row_weights
-from robustopt.applications._sets import SET_OPTIONS, SETS, Recipe, rounded, sets_taking
+from robustopt.applications._sets import SET_NAMES, SET_OPTIONS, SETS, Recipe, rounded, sets_taking
 from robustopt.compiler import risks_in
 from robustopt.data._notes import option
 from robustopt.distributions import Empirical
@@ -151,13 +151,13 @@ class Strategy:
             raise ModelError(f"{option('radius', 'bootstrap')} needs {option('ambiguity', 'gelbrich')}.")
         if not isinstance(self.solve_options, Mapping | None):
             raise ModelError(f"solve_options must be a dict of arguments to solve, got {self.solve_options!r}.")
-        _checks.choice("ambiguity", self.ambiguity, SETS)
+        _checks.choice("ambiguity", self.ambiguity, SET_NAMES)
 
     def _require(self, name: str) -> None:
-        if _checks.choice("ambiguity", self.ambiguity, SETS) not in (takers := sets_taking(name)):
-            raise ModelError(
-                f"{option('ambiguity', self.ambiguity)} has no {name}. The sets that have: {', '.join(takers)}."
-            )
+        _checks.choice("ambiguity", self.ambiguity, SET_NAMES)
+        if not self._recipe.takes(name):
+            takers = ", ".join(sets_taking(name))
+            raise ModelError(f"{option('ambiguity', self.ambiguity)} has no {name}. The sets that have: {takers}.")
 
     def _warn(self, sample: Sample) -> None:
         """Say what is valid but suspicious. This is done once, and not in every window or fold."""
@@ -165,15 +165,25 @@ class Strategy:
         constant = sample.table.columns[np.fmax.reduce(values, axis=0) == np.fmin.reduce(values, axis=0)]
         fixed = self._set_options(sample).get("fixed")
         says_none = self.fixed is not None and not fixed
-        if fixed is not None and self.radius != 0 and not says_none and len(moved := constant.difference(fixed, False)):
+        moves = (self._recipe.multiple if self.radius is None else self.radius) != 0
+        if fixed is not None and moves and not says_none and len(moved := constant.difference(fixed, False)):
             warn(
-                f"The {self.ambiguity} set moves every column, also the constant {_checks.listed(moved.tolist(), 5)}, "
+                f"The {self._set_name} set moves every column, also the constant {_checks.listed(moved.tolist(), 5)}, "
                 f"which so appears to be risky. If it is certain, as cash is, list it in {option('fixed')}."
             )
 
     @property
+    def _choice(self) -> _auto.Choice:
+        """What `ambiguity="auto"` stands for in this problem."""
+        return _auto.RETURNS
+
+    @property
     def _recipe(self) -> Recipe:
-        return SETS[self.ambiguity]
+        return self._choice.recipe if self.ambiguity == "auto" else SETS[self.ambiguity]
+
+    @property
+    def _set_name(self) -> str:
+        return self._choice.name if self.ambiguity == "auto" else self.ambiguity
 
     @property
     def _measure(self) -> Measure:

@@ -8,6 +8,7 @@ import robustopt as ro
 from robustopt.applications import Backtest
 from robustopt.applications._allocation import Allocation, Portfolio, Tracker
 from robustopt.applications._backtest import LEVEL, window_sizes
+from robustopt.cli import _model
 from robustopt.cli._input import given, load, load_with_index, only_with, row_probabilities
 from robustopt.cli._report import Report, figure, row_label, with_flags
 from robustopt.cli._settings import strategy_of
@@ -70,6 +71,7 @@ def backtest(arguments: Namespace, report: Report) -> None:
         sample_weight=row_probabilities(arguments, returns),
     )
     report.fields |= {"approach": strategy._approach, "risk": str(strategy._measure), "ambiguity": strategy.ambiguity}
+    _model.explain_choice(strategy, report)
     report.fields |= {"radius": strategy.radius, "train": train, "hold": hold}
     report.findings = result
     if arguments.plot:
@@ -85,7 +87,7 @@ def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> 
         radius = f" at radius {strategy.radius}"
     seen = f"all earlier rows, at first {train}" if arguments.expanding else f"the {train} rows before it"
     return (
-        f"Backtesting {strategy._approach} of {strategy._measure} over the {strategy.ambiguity} set{radius}. "
+        f"Backtesting {strategy._approach} of {strategy._measure} over the {strategy._set_name} set{radius}. "
         f"Each decision sees {seen}, and is held for {hold} row(s)."
     )
 

@@ -77,8 +77,11 @@ class Wording:
         if strategy.ambiguity == "sample":
             return f"On the data, {quantity} is {amount}."
         members = f"every distribution in {ambiguity}"
-        if strategy.ambiguity in _MEMBERS and not (strategy.shape or strategy.center or strategy.support):
-            members = _MEMBERS[strategy.ambiguity].format(radius=f"{ambiguity.current_radius:.4g}")
+        in_words = _MEMBERS.get(strategy.ambiguity)
+        if strategy.ambiguity == "auto":
+            in_words = strategy._choice.in_words(ambiguity.current_radius)
+        if in_words and not (strategy.shape or strategy.center or strategy.support):
+            members = in_words.format(radius=f"{ambiguity.current_radius:.4g}")
         claim = f"Under {members}, {quantity} is at most {amount}"
         if figure(risk) == "infinite":
             claim = f"Under {members}, {quantity} has no upper limit"

@@ -10,7 +10,7 @@ import pandas as pd
 
 import robustopt as ro
 from robustopt.ambiguity import Ambiguity, Members
-from robustopt.applications._radius import CONFIDENCE, FOLDS, bootstrap_radius, cross_validated
+from robustopt.applications._radius import CONFIDENCE, FOLDS, bootstrap_radius, cross_validated, default_radius
 from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Strategy
 from robustopt.cli._findings import Findings
@@ -24,12 +24,20 @@ _APPROACHES = {
 }
 
 
+def explain_choice(strategy: Strategy, report: Report) -> None:
+    if strategy.ambiguity == "auto":
+        report.note(strategy._choice.why)
+        report.fields["chosen_ambiguity"] = strategy._set_name
+
+
 def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, report: Report) -> float | None:
     """The radius as a number, with the reason for it in the report."""
     only_with(arguments, strategy.radius == "bootstrap", "--radius bootstrap", "confidence")
+    explain_choice(strategy, report)
     if strategy.radius == "auto":
         folds = FOLDS if arguments.folds is None else arguments.folds
-        found = cross_validated(strategy, sample, arguments.radii, folds, arguments.jobs, None)
+        forward = arguments.radii is not None or arguments.folds is not None
+        found = cross_validated(strategy, sample, arguments.radii, folds, arguments.jobs, None, forward=forward)
         rows = [f"{figure(risk, '.4g')} at {at:g}" for at, risk in found.risks.items()]
         report.aside("The risk on unseen rows, by radius: " + ", ".join(rows) + ".")
         report.note(*found.notes)
@@ -45,7 +53,7 @@ def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, repo
         return radius
     if strategy.radius is not None:
         return float(strategy.radius)
-    if (usual := strategy._usual_radius(sample)) is not None:
+    if (usual := default_radius(strategy, sample)) is not None:
         report.note(f"The radius {usual:g} is the default: {strategy._recipe.reason}. --radius sets another.")
     return usual
 

@@ -11,7 +11,7 @@ import robustopt
 from robustopt.ambiguity.moments import SHAPES
 from robustopt.applications._allocation import ERRORS, OBJECTIVES
 from robustopt.applications._measures import MEASURES, spelling
-from robustopt.applications._sets import CENTERS, SETS
+from robustopt.applications._sets import CENTERS, SET_NAMES
 from robustopt.applications._strategy import APPROACHES
 from robustopt.cli import _values
 from robustopt.cli._settings import INTEGER_SECONDS
@@ -131,7 +131,7 @@ def _deciding(one: argparse.ArgumentParser, risk: str, ambiguity: str, frontier:
     add = one.add_argument_group("choosing the radius").add_argument
     add("--sweep", action="store_true", help="also solve at a range of radii")
     add("--radii", type=_values.fractions, metavar="LIST", help="the radii for --sweep and --radius auto")
-    add("--folds", type=int, metavar="COUNT", help="folds for --radius auto (5)")
+    add("--folds", type=int, metavar="COUNT", help="time-series folds for --radius auto (5)")
     _bootstrap(add)
     if frontier:
         add = one.add_argument_group("efficient frontier").add_argument
@@ -152,7 +152,7 @@ def _bootstrap(add: Any) -> None:
 def _model(one: argparse.ArgumentParser, risk: str, ambiguity: str) -> None:
     add = one.add_argument_group("model").add_argument
     add("--risk", metavar="MEASURE", help=f"the risk measure, from the list below ({risk})")
-    _one_of(add, "--ambiguity", SETS, f"the set ({ambiguity})")
+    _one_of(add, "--ambiguity", SET_NAMES, f"the set, or auto for the one that decides best ({ambiguity})")
     add("--radius", type=_values.radius, help="a number, auto, or bootstrap (by default scaled to the data)")
     _one_of(add, "--approach", APPROACHES, "worst-case risk, or model aggregation of order 2 or 1 (wr)")
     add("--half-life", type=_values.number, metavar="ROWS", help="a row this much older is half as likely")

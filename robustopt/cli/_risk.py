@@ -13,6 +13,7 @@ import pandas as pd
 import robustopt as ro
 from robustopt import _checks
 from robustopt._checks import Array
+from robustopt.applications import _auto
 from robustopt.applications._plausibility import warn_of_amounts
 from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Formulation, Strategy, prepared
@@ -35,6 +36,10 @@ class _Given(Strategy):
     """Weights on columns of returns, or of `losses`, that are evaluated and not chosen."""
 
     losses: bool = False
+
+    @property
+    def _choice(self) -> _auto.Choice:
+        return _auto.LOSSES if self.losses else _auto.RETURNS
 
     def _formulate(self, sample: Sample, figures: Mapping[str, Any] | None = None) -> Formulation:
         weights = ro.Variable(sample.table.columns, name="weights")

@@ -17,8 +17,8 @@ _CONSTANT = 1e-10  # A column whose deviation is this share of its mean is const
 _TINY = 1e-12
 
 
-def shrunk_moments(rows: Array, probabilities: Array) -> tuple[Moments, float]:
-    """The moments, and the share of the way that each correlation was moved towards the average correlation.
+def shrunk_moments(rows: Array, probabilities: Array) -> Moments:
+    """The means and the correlations are each moved towards their average.
 
     The variances are not shrunk, and a constant column keeps its value. At least two rows must be possible.
     """
@@ -27,7 +27,7 @@ def shrunk_moments(rows: Array, probabilities: Array) -> tuple[Moments, float]:
     deviations = np.sqrt(probabilities @ (rows - mean) ** 2)
     varies = deviations > _CONSTANT * np.abs(mean)
     if not varies.any():
-        return Moments(mean, np.zeros((len(mean), 1))), 0.0
+        return Moments(mean, np.zeros((len(mean), 1)))
     scores, deviations = (rows - mean)[:, varies] / deviations[varies], deviations[varies]
     concentration = probabilities @ probabilities  # 1/N for equally likely rows.
     deviations /= np.sqrt(1 - concentration)
@@ -37,11 +37,11 @@ def shrunk_moments(rows: Array, probabilities: Array) -> tuple[Moments, float]:
     factor = np.zeros((len(mean), root.shape[1]))
     factor[varies] = deviations[:, None] * root
     mean[varies] = _towards_average(mean[varies], concentration * deviations**2)
-    return Moments(mean, factor), intensity
+    return Moments(mean, factor)
 
 
 def likeliest_intensity(scores: Array, probabilities: Array) -> float:
-    """The shrinkage under which each standardized row is likeliest, given the normal law fitted to all the others.
+    """The share of the target that makes each standardized row likeliest, under a normal law fitted to the others.
 
     In coordinates where the target is the identity, one decomposition serves every intensity. Leaving a row out
     changes the covariance by a matrix of rank one, whose effect on the likelihood has a closed form.
@@ -54,17 +54,25 @@ def likeliest_intensity(scores: Array, probabilities: Array) -> float:
     along = max(size * float(probabilities @ common[:, 0] ** 2), _TINY)
     across = max((size - along) / (size - 1), _TINY)
     whitened = common / np.sqrt(along) + (scores - common) / np.sqrt(across)
-    vectors, singular_values, _ = np.linalg.svd(np.sqrt(probabilities)[:, None] * whitened, full_matrices=False)
-    squares, variances, others = vectors**2, singular_values**2, np.maximum(1 - probabilities, _TINY)
+    squares = _principal_components(np.sqrt(probabilities)[:, None] * whitened) ** 2
+    variances, others = squares.sum(axis=0), np.maximum(1 - probabilities, _TINY)
 
     def deviance(intensity: float) -> float:
         shrunk = (1 - intensity) * variances + intensity
-        leverages = squares @ (variances / shrunk)
+        leverages = squares @ (1 / shrunk)
         kept = np.maximum(1 - (1 - intensity) * leverages / others, _TINY)  # Of the determinant, without the row.
         log_determinant = np.log(shrunk).sum() + (size - len(shrunk)) * np.log(intensity)
         return float(log_determinant + probabilities @ np.log(kept) + (leverages / (others**2 * kept)).sum())
 
     return float(min(_INTENSITIES, key=deviance))
+
+
+def _principal_components(rows: Array) -> Array:
+    """The rows along their principal axes. The smaller Gram matrix gives them sooner than an SVD does."""
+    if len(rows) > rows.shape[1]:
+        return rows @ np.linalg.eigh(rows.T @ rows)[1]
+    variances, vectors = np.linalg.eigh(rows @ rows.T)
+    return vectors * np.sqrt(np.maximum(variances, 0))
 
 
 def _downside_products(scores: Array, probabilities: Array) -> Array:

@@ -51,6 +51,7 @@ class _Estimator(Strategy, _Base):
             radius,
             len(found.values),
         )
+        self.ambiguity_, self.reason_ = self._set_name, self._choice.why if self.ambiguity == "auto" else None
         self._lines = [line._asdict() for line in found.lines]  # Plain values, which every later release can unpickle.
         self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame):
@@ -102,7 +103,8 @@ class RobustPortfolio(Portfolio, _Estimator):
     Args:
         risk: A measure, or its text as on the command line: "es:0.95", "0.5*mean + 0.5*power:10".
         ambiguity: "wasserstein", "gelbrich", "mean-covariance", "delage-ye", "box", "ellipsoid", "chi-square",
-            "kullback-leibler", "total-variation", "finite", "polytope" or "sample".
+            "kullback-leibler", "total-variation", "finite", "polytope" or "sample"; or "auto" for the set, centre
+            and default radius whose decisions did best on unseen rows.
         radius: A number; "auto" for cross-validation; "bootstrap" for the Gelbrich ball's 95% confidence radius;
             or None for the set's default, which follows the scale and the number of the samples.
         approach: "wr", "ma2" or "ma1".
@@ -144,6 +146,8 @@ class RobustPortfolio(Portfolio, _Estimator):
 
     Attributes:
         weights_: The weights, in the order of the columns.
+        ambiguity_: The name of the set that was used.
+        reason_: What `ambiguity="auto"` chose and why, in a sentence; None for a set that was named.
         radius_: The radius that was used, or None if the set has none.
         risk_: The robust risk of the weights.
         result_: The `Result` of the solve. Its `value` is the objective, which includes the turnover cost.
@@ -225,6 +229,8 @@ class Newsvendor(Inventory, _Estimator):
         fill_rate_: The share of each product's demand in the sample that the stock and the order meet.
         expected_profit_: Each product's mean on the sample of `underage` for each unit sold, less `overage` for each
             unit left over.
+        ambiguity_: The name of the set that was used.
+        reason_: What `ambiguity="auto"` chose and why, in a sentence; None for a set that was named.
         radius_: The radius that was used, or None if the set has none.
         risk_: The robust risk of the orders.
         result_: The `Result` of the solve.

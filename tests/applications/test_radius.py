@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
-from sklearn.model_selection import TimeSeriesSplit
+from scipy import stats
+from sklearn.model_selection import KFold, TimeSeriesSplit
 
 import robustopt as ro
+from robustopt.applications._radius import cross_validated
+from robustopt.applications._strategy import prepared
 from robustopt.estimators import Newsvendor, RobustPortfolio
 from robustopt.solving import model
 
@@ -23,9 +26,23 @@ def test_cross_validation_scores_unseen_rows():
     assert found.radius == radii[np.argmin(expected)]
 
 
+@pytest.mark.parametrize("weights", [np.ones(82), 0.98 ** np.arange(82)], ids=["equal", "given"])
+def test_auto_scores_each_block_after_a_fit_on_all_the_others(weights):
+    radii, expected, measure, p = [0.0, 0.01, 1.0], [], ro.ES(0.8), weights / weights.sum()
+    for radius in radii:
+        model, losses = RobustPortfolio(risk=measure, radius=radius), np.empty(82)
+        for train, test in KFold(3).split(RETURNS):
+            losses[test] = -model.fit(RETURNS.iloc[train], sample_weight=p[train]).predict(RETURNS.iloc[test])
+        normal = p @ losses + np.sqrt(p @ (losses - p @ losses) ** 2) * stats.norm.pdf(stats.norm.ppf(0.8)) / 0.2
+        expected.append((measure(losses, p) + normal) / 2)
+    found = cross_validated(model, prepared(model, RETURNS, None, None if np.ptp(p) == 0 else weights), radii, 3)
+    assert found.risks.tolist() == pytest.approx(expected, rel=3e-4)
+    assert found.radius == radii[np.argmin(expected)]
+
+
 def test_auto_includes_the_confidence_radius_for_a_gelbrich_ball():
     model = RobustPortfolio(ambiguity="gelbrich", radius="auto")
-    found = ro.cross_validate_radius(model, RETURNS)
+    found = cross_validated(model, prepared(model, RETURNS))
     assert model.fit(RETURNS).radius_ == found.radius
     assert float(f"{ro.confidence_radius(RETURNS):.3g}") in found.risks.index
 

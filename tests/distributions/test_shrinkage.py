@@ -44,7 +44,7 @@ def test_the_intensity_is_that_of_leaving_out_each_row_in_turn(count, columns, d
 
 def test_the_moments_follow_their_formulas():
     rows = stocks(40, 6)
-    moments, intensity = shrunk_moments(rows, equal(rows))
+    moments, intensity = shrunk_moments(rows, equal(rows)), likeliest_intensity(stats.zscore(rows), equal(rows))
     centred = rows - rows.mean(axis=0)
     twice = np.vstack([centred, centred[stats.zscore(rows).mean(axis=1) < 0]])
     cov = twice.T @ twice / len(twice) * 40 / 39
@@ -54,22 +54,22 @@ def test_the_moments_follow_their_formulas():
 
 
 def test_shrinkage_fades_with_more_rows():
-    few, many = stocks(30, 10), stocks(5000, 10)
-    assert shrunk_moments(many, equal(many))[1] < 0.02 < 0.2 < shrunk_moments(few, equal(few))[1]
+    few, many = stats.zscore(stocks(30, 10)), stats.zscore(stocks(5000, 10))
+    assert likeliest_intensity(many, equal(many)) < 0.02 < 0.2 < likeliest_intensity(few, equal(few))
 
 
 def test_a_close_hedge_survives():
     rows = stocks(60, 10)
     rows[:, 0] = -rows[:, 1:].mean(axis=1) + 0.01 * rows[:, 0]
     hedged = np.append(0.5, np.full(9, 0.5 / 9))
-    moments, _ = shrunk_moments(rows, equal(rows))
+    moments = shrunk_moments(rows, equal(rows))
     assert np.linalg.norm(moments.loadings(hedged)) < 2 * (rows @ hedged).std()
 
 
 def test_cash_keeps_its_value_and_changes_nothing_else():
     rows = stocks(40, 5)
-    plain, _ = shrunk_moments(rows, equal(rows))
-    with_cash, _ = shrunk_moments(np.column_stack([rows, np.full(40, 0.001), np.zeros(40)]), equal(rows))
+    plain = shrunk_moments(rows, equal(rows))
+    with_cash = shrunk_moments(np.column_stack([rows, np.full(40, 0.001), np.zeros(40)]), equal(rows))
     assert with_cash.mean == pytest.approx([*plain.mean, 0.001, 0])
     assert with_cash.cov[:5, :5] == pytest.approx(plain.cov) and not with_cash.cov[5:].any()
 
@@ -77,14 +77,14 @@ def test_cash_keeps_its_value_and_changes_nothing_else():
 def test_the_mean_of_a_nearly_riskless_column_stays():
     rows = stocks(40, 5) + 0.01
     rows[:, 0] = 0.0001 + 1e-4 * rows[:, 0]
-    assert shrunk_moments(rows, equal(rows))[0].mean[0] == pytest.approx(rows[:, 0].mean(), rel=1e-3)
+    assert shrunk_moments(rows, equal(rows)).mean[0] == pytest.approx(rows[:, 0].mean(), rel=1e-3)
 
 
 @pytest.mark.parametrize("signs", [[1], [1, 1], [1, -1], [1, 1, 1], [1, -1, 1, -1]])
 @pytest.mark.parametrize("count", [2, 20])
 def test_copies_of_one_column_stay_copies(signs, count):
     rows = stocks(count, 1) * signs
-    moments, _ = shrunk_moments(rows, equal(rows))
+    moments = shrunk_moments(rows, equal(rows))
     correlation = moments.cov / np.outer(moments.deviations, moments.deviations)
     if count > 2 or min(signs) > 0:  # One row says nothing of another, so two are shrunk all the way.
         assert correlation == pytest.approx(np.outer(signs, signs), abs=1e-4)
