@@ -9,6 +9,7 @@ nav:
       - Evaluation: evaluation.md
       - Solving: solving.md
       - Commands: commands.md
+      - Mandates and trades: mandates.md
       - Files: files.md
       - Estimators and backtests: backtests.md
       - Regulatory measures: basel.md

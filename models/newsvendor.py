@@ -2,7 +2,6 @@
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 import robustopt as ro
 
@@ -11,7 +10,7 @@ underage = np.array([2.0, 0.5, 1.5, 2.0, 6.0])  # The cost of each unit short,
 overage = np.array([1.0, 0.2, 0.5, 0.8, 4.0])  # and of each unit left over.
 
 X = ro.Random(demand.columns)
-order = cp.Variable(X.size, nonneg=True)
+order = ro.Variable(demand.columns, nonneg=True)
 cost = underage @ cp.pos(X - order) + overage @ cp.pos(order - X)
 periods = ro.Polytope([demand.iloc[start : start + 120] for start in (0, 120, 240)])
 
@@ -19,4 +18,4 @@ risk = ro.worst_case(0.5 * ro.Mean() + 0.5 * ro.ES(0.9), cost, periods)
 result = ro.Problem(cp.Minimize(risk), [cp.sum(order) <= 500]).solve()
 
 print(f"Worst-case risk of the cost on simulated demand: {result.value:.4f}")
-print(pd.Series(order.value, demand.columns).round(1).to_string())
+print(order.series.round(1).to_string())

@@ -1,14 +1,26 @@
-"""The latest prices in files."""
+"""The latest prices in files, at which holdings are valued and traded."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from robustopt.data._read import read_table
+from robustopt.data import _kind
+from robustopt.data._notes import Notes
+from robustopt.data._options import Options
+from robustopt.data._read import Paths, Selection, _joined, _read
+
+_STALE = 5  # Rows. An older price is that of an asset which is no longer quoted.
 
 
-def last_prices(path: Any, **options: Any) -> pd.Series:
-    frame = read_table(path, **{name: value for name, value in options.items() if name not in ("kind", "unit")})
-    return frame.ffill().iloc[-1].where(frame.min() > 0)
+def last_prices(path: Paths, kind: str = "auto", unit: str = "auto", **options: Any) -> pd.Series:
+    """For each column of `read_returns`, its latest price. It is NaN if the file holds returns, or no recent price."""
+    notes = Notes()
+    readings = _read(path, Selection(Options.of(defaultdict(lambda: None, options))), True, notes)
+    frames = [
+        one.frame if _kind.holds_prices(one, kind, unit, notes) else one.frame * np.nan for one in readings.values()
+    ]
+    return _joined(frames).ffill(limit=_STALE).iloc[-1]
