@@ -11,7 +11,8 @@ import pandas as pd
 from robustopt.data import _kind
 from robustopt.data._notes import Notes
 from robustopt.data._options import Options
-from robustopt.data._read import Paths, Selection, _joined, _read
+from robustopt.data._read import Paths, _joined, _read
+from robustopt.data._selection import Selection
 
 _STALE = 5  # Rows. An older price is that of an asset which is no longer quoted.
 
