@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -22,7 +23,13 @@ _NAMES = ("symbol", "ticker", "asset", "product", "item", "sku", "instrument", "
 
 def key(text: Any) -> str:
     """Letters and digits only, so that BRK.B is BRK-B."""
-    return re.sub(r"[\W_]", "", str(text).casefold())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(text)).casefold())
+
+
+def _without_flags(error: ModelError) -> str:
+    """The readers' flags apply to the data, so for this file the advice is another."""
+    fault, *advice = re.split(r"(?:[.,] (?:Set|or it needs another)) \w+=", str(error))
+    return f"{fault}. Save it as CSV in UTF-8, with plain numbers such as 1234.5." if advice else fault
 
 
 class Records:
@@ -37,7 +44,10 @@ class Records:
         self.file = Path(path).name
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
-            self.frame = read_records(path)
+            try:
+                self.frame = read_records(path)
+            except ModelError as error:
+                raise ModelError(_without_flags(error)) from None
         report.note(*(f"{self.file}: {note}" for note in self.frame.attrs["notes"]))
         exact = {str(name): name for name in known}
         counts = Counter(map(key, exact))
@@ -63,7 +73,7 @@ class Records:
         try:
             return pd.Series(float("nan"), self.frame.index) if column is None else numbers(self.frame, column)
         except ModelError as error:
-            raise ModelError(f"{self.file}: {error}") from None
+            raise ModelError(f"{self.file}: {_without_flags(error)}") from None
 
     def lines_of(self, wanted: pd.Index, noun: str) -> pd.Index:
         """The one line for each of the wanted names."""

@@ -19,6 +19,7 @@ from robustopt.applications._sample import by_column
 from robustopt.applications._strategy import Strategy
 from robustopt.cli import _facts, _values
 from robustopt.cli._input import flag, given, only_with
+from robustopt.cli._records import Records
 from robustopt.cli._report import Report
 from robustopt.data import DataWarning, read_table
 from robustopt.errors import ModelError
@@ -114,20 +115,39 @@ def listed_or_read(name: str, text: str, report: Report, is_forecast: bool = Fal
         if not os.path.isfile(os.path.expanduser(text)):
             equal = "equal, " * (not is_forecast)
             raise ModelError(f"{name} must be {equal}a list such as A=0.6,B=0.4, or a file: {error}.") from None
+    values = _in_two_columns(text, report)
+    if values is None or values.isna().any():
+        what = "return" if is_forecast else "weight"
+        lacking = "" if values is None else f", but {values.isna().idxmax()!r} has none"
+        advice = " A broker's export goes in --holdings." * (values is None and not is_forecast)
+        raise ModelError(f"{text} must have a name and a {what} in each row{lacking}.{advice}")
+    is_yearly = is_forecast and re.search(r"year|annual|p\.a", str(values.name), re.IGNORECASE)
+    return dict(
+        zip(
+            map(str, _checks.labels(text, values.index)),
+            map(_values.Yearly if is_yearly else float, values),
+            strict=True,
+        )
+    )
+
+
+def _in_two_columns(path: str, report: Report) -> pd.Series | None:
+    """The numbers of a file by their names. None if it has another layout."""
+    try:
+        records = Records(path, (), report)
+    except ModelError:  # It may have no row of titles.
+        records = None
+    if records is not None and records.frame.shape[1] == 2:
+        return records.numbers(records.frame.columns.drop(records.name_column)[0]).set_axis(records.given)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
-        frame = read_table(text, date_column=False)
-    named = not pd.api.types.is_numeric_dtype(frame.index)
-    if not named and frame.shape[1] == 2 and (frame.iloc[:, 0] % 1 == 0).all():  # Some exchanges number their stocks.
-        frame, named = frame.iloc[:, 1:].set_axis([f"{code:.0f}" for code in frame.iloc[:, 0]]), True
-    if not named or frame.shape[1] != 1 or frame.isna().any(axis=None):
-        what = "return" if is_forecast else "weight"
-        advice = " A broker's export goes in --holdings." * (not is_forecast)
-        raise ModelError(f"{text} must have a name and a {what} in each row, in that order.{advice}")
-    report.note(*(f"{text}: {warning.message}" for warning in caught if warning.category is DataWarning))
-    is_yearly = is_forecast and re.search(r"year|annual|p\.a", str(frame.columns[0]), re.IGNORECASE)
-    values = map(_values.Yearly if is_yearly else float, frame.iloc[:, 0])
-    return dict(zip(map(str, _checks.labels(text, frame.index)), values, strict=True))
+        frame = read_table(path, date_column=False)
+    report.note(*(f"{path}: {warning.message}" for warning in caught if warning.category is DataWarning))
+    if not pd.api.types.is_numeric_dtype(frame.index):
+        return frame.iloc[:, 0] if frame.shape[1] == 1 else None
+    if frame.shape[1] == 2 and (frame.iloc[:, 0] % 1 == 0).all():  # Some exchanges number their stocks.
+        return frame.iloc[:, 1].set_axis([f"{code:.0f}" for code in frame.iloc[:, 0]])
+    return None
 
 
 def weights_on(name: str, value: _values.PerColumn | None, columns: pd.Index) -> pd.Series:

@@ -242,3 +242,9 @@ def test_files_are_written_when_the_reader_of_the_output_has_left():
     done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, env=environment)
     os.close(writing)
     assert done.stderr == b"" and pd.read_csv("w.csv")["weight"].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("cell", ["", "n/a", "#DIV/0!", "about 0.3"])
+def test_a_bad_first_weight_is_not_taken_for_a_title(run, cell):
+    Path("w.csv").write_text(f"asset,weight\nAAPL,{cell}\nJNJ,0.75\n")
+    assert "'AAPL' has none" in (message := run("risk p.csv --weights w.csv", status=1)) or "Line 2" in message
