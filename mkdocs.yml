@@ -10,6 +10,7 @@ nav:
       - Solving: solving.md
       - Commands: commands.md
       - Mandates and trades: mandates.md
+      - Reports: reports.md
       - Files: files.md
       - Estimators and backtests: backtests.md
       - Regulatory measures: basel.md

@@ -21,7 +21,7 @@ SOURCES = sorted((ROOT / "robustopt").rglob("*.py"))
 # The table of docs/architecture.md, from the top. A module may import from its own row and those below.
 LAYERS = (
     ("__init__", "__main__", "cli"),
-    ("applications", "estimators", "plot", "data", "basel", "datasets", "extend"),
+    ("applications", "estimators", "report", "plot", "data", "basel", "datasets", "extend"),
     ("problem", "terms", "comparison", "program"),
     ("explain", "export"),
     ("solving",),

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from robustopt.cli import _backtest, _config, _decide, _risk
+from robustopt.cli import _backtest, _config, _decide, _page, _risk
 from robustopt.cli._input import check_outputs
 from robustopt.cli._parser import parser
 from robustopt.cli._report import Report, with_flags
@@ -43,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         check_outputs(arguments)
         with _warnings_in(report):
             _COMMANDS[arguments.command](arguments, report)
+            if arguments.report is not None:
+                _page.write(report, arguments, words)
         report.finish()
     except RobustOptError as error:
         report.show_notes()  # What was assumed about the data may be the cause.

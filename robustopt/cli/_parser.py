@@ -266,9 +266,16 @@ def _output(one: argparse.ArgumentParser, content: str, pictures: tuple[str, ...
     add("--json", action="store_true", help="print one JSON object, and nothing else")
     add("--output", metavar="FILE", help=f"write {content} as CSV")
     add("--plot", metavar="FILE", help="write a picture: .png, .svg or .pdf")
+    add("--report", type=_html_file, metavar="FILE", help="write one page to send or print: .html")
     if pictures:
         _one_of(add, "--picture", pictures, f"what --plot draws ({pictures[0]})")
     return add
+
+
+def _html_file(text: str) -> str:
+    if not text.lower().endswith((".html", ".htm")):
+        raise argparse.ArgumentTypeError(f"{text!r} must end in .html; for a PDF, print that page from a browser")
+    return text
 
 
 def _reading(one: argparse.ArgumentParser, returns: bool, may_keep_gaps: bool = False) -> None:
