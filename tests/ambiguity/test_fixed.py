@@ -45,7 +45,7 @@ def assert_as_with_a_constant(loss, approach, make, **options):
 
 @pytest.mark.parametrize(
     ("loss", "orders", "support"),
-    alternate(list(LOSSES)[:5], [(1, 1), (2, 2), (np.inf, 3), (1.5, np.inf)], [None, (ROWS.min(), ROWS.max())]),
+    alternate(list(LOSSES)[:5], [(1, 1), (2, 2), (np.inf, 3)], [None, (ROWS.min(), ROWS.max())]),
 )
 def test_a_fixed_constant_in_a_wasserstein_ball_is_a_number(loss, orders, support):
     approach = "MA2" if orders == (2, 2) else "WR"

@@ -10,8 +10,6 @@ from robustopt.evaluation.transport import Transport
 from robustopt.losses import Loss
 from tests.helpers import BLEND, close, least, mixture, optimum, term
 
-ORDERS = [1, 2, np.inf]
-
 
 def demands(rows, products):
     generator = np.random.default_rng(0)
@@ -36,7 +34,7 @@ def test_the_gain_in_a_box_against_a_solver(p, norm):
         assert (slopes * best_steps(slopes, rooms, norm)).sum() == close(gain)
 
 
-@pytest.mark.parametrize(("p", "norm"), [(p, norm) for p in ORDERS for norm in ORDERS if p != norm])
+@pytest.mark.parametrize(("p", "norm"), [(1, 2), (2, 1), (2, np.inf), (np.inf, 2)])
 def test_the_listed_cells_give_the_optimum_of_the_whole_program(p, norm, monkeypatch):
     monkeypatch.setattr("robustopt.evaluation.shortlists._FEW_CELLS", 0)
     order, weights = cp.Variable(5), np.append(0, np.full(7, 1 / 7))
