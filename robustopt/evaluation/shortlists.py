@@ -11,7 +11,7 @@ import numpy as np
 from robustopt._checks import Array
 from robustopt.ambiguity import Wasserstein
 from robustopt.distributions.numerics import running
-from robustopt.errors import UnsupportedError
+from robustopt.errors import warn
 from robustopt.evaluation.conic import Levels, Solution
 from robustopt.evaluation.gains import best_steps, free_gains, gain_bounds
 from robustopt.evaluation.transport import Plan, Transport
@@ -20,7 +20,7 @@ from robustopt.losses import Structure
 from robustopt.measures import Curve
 
 _FEW_PIECES, _FEW_CELLS = 16, 2000  # With no more than either, the whole program is as quick.
-_MANY_PIECES, _MOST_ENTRIES = 256, 400_000  # Beyond both, the whole program is refused.
+_MANY_PIECES, _MOST_ENTRIES = 256, 400_000  # Beyond both, the whole program is announced as slow.
 _USED = 1e-7  # A share or a move below this is the solver's noise.
 _LEFT_OUT = 1e-8  # What the pieces off the lists may add at most, in the units of the objective.
 _BATCH = 200_000  # Cells that are priced at once.
@@ -38,7 +38,7 @@ def has_many_cells(ball: Wasserstein, structure: Structure) -> bool:
 def transport_for(ball: Wasserstein, structure: Structure) -> Transport:
     """The adversary that suits a piecewise affine loss."""
     if structure.long:
-        refuse_too_many_cells(ball, structure, "beside a concave kink")
+        warn_of_many_cells(ball, structure, "beside a concave kink")
     is_one_maximum = structure.is_convex_piecewise and len(structure.blocks(ball.is_separable).columns) == 1
     if has_many_cells(ball, structure) or (is_one_maximum and math.isinf(ball.p) and ball._is_diagonal):
         return shortlists_for(ball, structure)
@@ -49,13 +49,13 @@ def shortlists_for(ball: Wasserstein, structure: Structure) -> Shortlists:
     return (WorstPoints if math.isinf(ball.p) and ball._is_diagonal else Shortlists)(ball, structure)
 
 
-def refuse_too_many_cells(ball: Wasserstein, structure: Structure, reason: str) -> None:
+def warn_of_many_cells(ball: Wasserstein, structure: Structure, reason: str) -> None:
     """For a program that needs every cell, each with a cone of its own, and would take minutes at least."""
     (pieces, width), count = structure.blocks(ball.is_separable).slope.shape, len(ball.center.rows)
     if width > 1 and pieces >= _MANY_PIECES and count * pieces * width > _MOST_ENTRIES:
-        raise UnsupportedError(
-            f"this sum of maxima expands into {pieces} pieces, and {reason} each needs a cone for each of the {count} "
-            "scenarios, which is too many to solve. Use the default form with maxima of positive weight, and bound the "
+        warn(
+            f"This sum of maxima expands into {pieces} pieces, and {reason} each needs a cone for each of the {count} "
+            "scenarios, which takes minutes or hours. Use the default form with maxima of positive weight, and bound the "
             "decisions that multiply X. Or use fewer scenarios, or give each maximum its own risk term."
         )
 

@@ -84,7 +84,7 @@ class Verdict:
 
     def __str__(self) -> str:
         if self.is_too_coarse:
-            return f"for a discretization that is {self.gap:.1e} too coarse"
+            return f"for a program that is still {self.gap:.1e} too coarse"
         if not self.is_feasible:
             return f"but {self.violated} is violated by {self.violation:.1e}"
         return f"gap {self.gap:.1e}" + ("" if self.passes or self.is_incumbent else " (failed the check)")

@@ -77,10 +77,11 @@ def test_whole_orders_are_refined_too(monkeypatch):
     assert least(risk) == close(least(risk, form="textbook"))
 
 
-def test_what_needs_every_cell_is_refused_at_once():
+@pytest.mark.filterwarnings("error::robustopt.ModelWarning")
+def test_what_needs_every_cell_is_announced_at_once():
     order, X = cp.Variable(10, value=np.ones(10)), ro.Random(10)
     loss = newsvendor(order, X) - cp.pos(X[0] - X[1])
     risk = ro.worst_case(ro.Mean(), loss, ro.Wasserstein(demands(60, 10), 2, np.inf))
     for attempt in (lambda: risk.value, lambda: least(risk)):
-        with pytest.raises(ro.UnsupportedError, match=r"1024 pieces.*its own risk term"):
+        with pytest.raises(ro.ModelWarning, match=r"1024 pieces.*its own risk term"):
             attempt()

@@ -17,7 +17,7 @@ from robustopt.compiler.rule import rule
 from robustopt.compiler.rules.exposure import supporting_pieces
 from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
 from robustopt.compiler.step import Math
-from robustopt.evaluation.shortlists import refuse_too_many_cells
+from robustopt.evaluation.shortlists import warn_of_many_cells
 from robustopt.losses import Blocks
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, selection, shaped, symbolic, times
 
@@ -102,7 +102,7 @@ def transport(case: Case, builder: Builder) -> cp.Expression:
     """With a price on transport, each scenario moves alone, and its best move along each piece has a closed dual."""
     blocks, price, cost = blocks_and_price(case, builder)
     if builder.defers is not never and (case.ambiguity.support is not None or case.structure.long):
-        refuse_too_many_cells(case.ambiguity, case.structure, "with a support or a concave kink")
+        warn_of_many_cells(case.ambiguity, case.structure, "with a support or a concave kink")
     cells = np.indices((len(case.ambiguity.nominal.rows), len(blocks.block))).reshape(2, -1)
     return cost + case.ambiguity.nominal.weights @ payoffs(case, builder, blocks, price, *cells)
 
