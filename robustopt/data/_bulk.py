@@ -152,6 +152,8 @@ def _as_text(body: Body, places: list[int]) -> dict[int, Array]:
 
 
 def _texts(column: pd.Series) -> Array:
+    if column[:SAMPLE].is_unique and column[:: len(column) // 1000 + 1].is_unique:
+        return column.to_numpy(object)
     # Equal cells then share one string.
     codes, distinct = pd.factorize(column)
     return distinct.to_numpy(object)[codes]

@@ -142,7 +142,7 @@ MONTHS = {
     if name[:length] != "jui"
 }
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?", re.ASCII)
-BEFORE_TIME = re.compile(r"(?:[Tt]|,? +)(?=\d\d?:\d\d)|(?<=\d{8}) (?=\d{6}$)")
+BEFORE_TIME = re.compile(r"[Tt, ] *(?=\d\d?:\d\d|(?<=\d{8}.)\d{6}$)")
 _TIME = re.compile(
     r"(?P<hour>\d\d?):?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)? ?"
     r"(?P<zone>z|utc|gmt|(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"

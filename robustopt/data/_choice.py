@@ -15,7 +15,6 @@ from robustopt.data._cells import is_missing, label, number
 from robustopt.data._columns import Column, Table
 from robustopt.data._fields import Name
 from robustopt.data._notes import Notes, counted, option
-from robustopt.data._options import Options
 from robustopt.data._selection import Selection
 from robustopt.errors import ModelError
 
@@ -55,37 +54,50 @@ def _groups(column: Column) -> bool:
 
 def of_wide(table: Table, stem: str, returns: bool, selection: Selection, notes: Notes) -> Choice:
     """A column for each asset or product. `stem` names a lone asset."""
-    options = selection.options
     names = _names(table, stem, returns, notes)
     # An option may name one asset's field in full, as "AAPL.Open".
     direct = {place: name for place, name in names.items() if name.field and name.field != name.full}
     asked = {place: name.full for place, name in direct.items() if selection.asks_for(name.full)}
     excluded = {place for place, name in direct.items() if returns and selection.excludes(name.full)}
     selection.seen += [names[place].full for place in excluded]
-    chosen = _picked({place: names[place] for place in names if place not in excluded}, stem, returns, options, notes)
+    chosen = _picked({place: names[place] for place in names if place not in excluded}, stem, returns, selection, notes)
     chosen = {place: name for place, name in chosen.items() if selection.keeps(name)}
     chosen |= {place: name for place, name in asked.items() if selection.keeps(name)}
-    if repeated := [name for name, times in Counter(chosen.values()).items() if times > 1]:
+    times = Counter(chosen.values())
+    if repeated := dict.fromkeys(names[place].full for place, name in chosen.items() if times[name] > 1):
         raise ModelError(f"The header repeats {listed(repeated)}. Rename or drop the copies.")
     columns = _extras.without_labels({name: table.columns[place] for place, name in chosen.items()}, selection, notes)
     return Choice(columns, {name for place, name in chosen.items() if names[place].is_price})
 
 
-def of_long(table: Table, stem: str, returns: bool, options: Options, notes: Notes) -> Choice:
+def of_long(table: Table, stem: str, returns: bool, selection: Selection, notes: Notes) -> Choice:
     """The one column that holds every series' values."""
     names = _names(table, stem, returns, notes)
-    places = list(_picked(names, stem, returns, options, notes))
+    places = list(_picked(names, stem, returns, selection, notes))
     place = _long.value_place({place: table.columns[place] for place in places}, returns, notes)
     name = names[place].full
     return Choice({name: table.columns[place]}, {name} if names[place].is_price else set())
 
 
-def _picked(names: dict[int, Name], stem: str, returns: bool, options: Options, notes: Notes) -> dict[int, str]:
+def of_series(series: _long.Series, returns: bool, selection: Selection, notes: Notes) -> dict[int, str]:
+    """The series of a long table to read, by their codes. One of several keys may name a field."""
+    names = dict(enumerate(series.names))
+    if returns and len(series.keys) > 1:
+        names = _fields.prices(dict(enumerate(_fields.prefixed(series.names))), selection.prices, notes)
+    return {code: name for code, name in names.items() if selection.keeps(name)}
+
+
+def _picked(names: dict[int, Name], stem: str, returns: bool, selection: Selection, notes: Notes) -> dict[int, str]:
+    options = selection.options
     if options.column is not None:
         return _fields.field(names, "column", options.column, stem, notes)
     if options.values is not None:
         return _fields.field(names, "values", options.values, options.values, notes)
-    return _fields.prices(names, notes) if returns else {place: name.full for place, name in names.items()}
+    return (
+        _fields.prices(names, selection.prices, notes)
+        if returns
+        else {place: name.full for place, name in names.items()}
+    )
 
 
 def _names(table: Table, stem: str, returns: bool, notes: Notes) -> dict[int, Name]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -26,13 +26,17 @@ class Column:
         header: Its cell in each row of the header, if there is one.
         cells: Floats or datetimes where all its cells are plainly that, and otherwise text.
         lines: Each cell's line in the file.
-        index: Each cell's date or label, once that is known.
+        index: Each cell's date or label. Until that is known, its number.
     """
 
     header: list[str]
     cells: Array
     lines: Array
-    index: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
+    index: pd.Index = None
+
+    def __post_init__(self) -> None:
+        if self.index is None:
+            self.index = pd.RangeIndex(len(self.cells))
 
     @property
     def name(self) -> str:
@@ -57,7 +61,7 @@ class Column:
         return [cell for cell in self.texts(200) if cell][:30]
 
     def take(self, rows: Array) -> Column:
-        return replace(self, cells=self.cells[rows], lines=self.lines[rows])
+        return Column(self.header, self.cells[rows], self.lines[rows], self.index[rows])
 
     @property
     def is_blank(self) -> bool:

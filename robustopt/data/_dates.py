@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -82,11 +83,10 @@ def _not_a_date(cell: str, line: int) -> ModelError:
 
 def _written(column: Column, options: Options, notes: Notes) -> Dates:
     """Dates in any spelling. Each distinct day and each distinct time is read once."""
-    rows, cells = pd.factorize(column.cells if column.cells.dtype == object else np.array(column.texts(), object))
-    pairs = [BEFORE_TIME.split(plain(cell), 1) for cell in cells]
-    day_codes, days = pd.factorize(np.array([pair[0] for pair in pairs], object))
-    time_codes, times = pd.factorize(np.array([pair[1] if pair[1:] else "0:00" for pair in pairs], object))
-    day_codes, time_codes = day_codes[rows], time_codes[rows]
+    cells = column.cells if column.cells.dtype == object else column.texts()
+    days: dict[str, int] = {}
+    times: dict[str, int] = {}
+    day_codes, time_codes = np.fromiter(_coded(cells, days, times), np.int32).reshape(-1, 2).T
 
     firsts = np.unique(day_codes, return_index=True)[1]
     parts = [[day] if re.fullmatch(r"\d{8}", day) else date_parts(day) or [] for day in days]
@@ -95,11 +95,19 @@ def _written(column: Column, options: Options, notes: Notes) -> Dates:
     clocks = [time_of_day(time) or (np.nan, False) for time in times]
     offsets = pd.to_timedelta([seconds for seconds, _ in clocks], unit="s").round("us")
     # With one time a day, the time is dropped, and its zone must not move the day.
-    if len(cells) > len(days) or offsets.hasnans:
+    if (time_codes != time_codes[firsts][day_codes]).any() or offsets.hasnans:
         dates = dates + offsets.as_unit("us")[time_codes]
         if any(zoned for _, zoned in clocks):
             notes.say("Converted the times to UTC.")
     return Dates(dates, dayfirst)
+
+
+def _coded(cells: Iterable[str], days: dict[str, int], times: dict[str, int]) -> Iterator[int]:
+    """The code of each cell's day, and then that of its time. New days and times are given the next code."""
+    for cell in cells:
+        day, *time = BEFORE_TIME.split(plain(cell), 1)
+        yield days.setdefault(day, len(days))
+        yield times.setdefault(time[0] if time else "0:00", len(times))
 
 
 def _formatted(cells: list[str], spelling: str) -> pd.DatetimeIndex:

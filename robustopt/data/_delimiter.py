@@ -17,6 +17,7 @@ _DELIMITERS = (*_MARKS, " ", "")
 NO_DELIMITER = "\x1f"
 # This many lines that are a third digits outweigh any title.
 _ENOUGH = 50
+_WORD_BY_NUMBER = re.compile(r"[^\W\d],-?\d|\d,[^\W\d]")
 
 
 def sample(content: bytes) -> list[str]:
@@ -66,6 +67,9 @@ def _score(lines: list[str], delimiter: str) -> tuple[float, bool]:
     """The sum of the lines' shares of values, and whether the line above the first value can be its header."""
     table = [_cells(line, delimiter) for line in lines]
     shares = [_share(cells) if len(cells) > 1 or not delimiter else 0 for cells in table]
+    if not delimiter:
+        # "Jan,15,20" could pass for a date.
+        shares = [0 if _WORD_BY_NUMBER.search(line) else share for line, share in zip(lines, shares, strict=True)]
     if delimiter == " ":
         # Blanks also separate the words of a title, and some of those are numbers.
         shares = [share if share > 0.5 else 0 for share in shares]

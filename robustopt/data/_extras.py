@@ -77,7 +77,7 @@ def without_labels(columns: dict[str, Column], selection: Selection, notes: Note
     for name, column in doubtful.items():
         if name in reasons:
             _leave_out(name, reasons[name], notes)
-        elif len(columns) > 1 and is_label(column):
+        elif len(columns) > 1 and is_label(column) and not pd.Index(column.whole).is_unique:
             notes.warn(f"Read {name!r} as a series. If it says which series a row is of, set {option('names')}.")
         elif len(columns) > 1 and counts_rows(column) and len(column.cells) >= _ENOUGH:
             _doubt(name, "seems to number the rows", notes)
@@ -89,8 +89,8 @@ def _labels_rows(column: Column) -> str | None:
     if values is None:
         return None
     timed = column.key in _words.PERIODS | _words.DATES - {"data"}
-    rising = len(values) > 2 and (np.diff(values) == 1).all()
-    if is_calendar(column) or (timed and (rising or values.min() >= 10_000)):
+    rising = len(values) >= _ENOUGH and (np.diff(values) == 1).all()
+    if is_calendar(column) or (timed and (rising or counts_rows(column) or values.min() >= 10_000)):
         return "it is part of the date"
     named = bool(column.name) and _words.ROW_NUMBERS.fullmatch(column.key)
     if (named and (rising or counts_rows(column))) or (

@@ -51,7 +51,7 @@ def names(headers: list[list[str]], asset: str, notes: Notes) -> list[Name]:
             notes.say(f"Took the names from the last header row, and skipped {listed(first, 3)}.")
     if _are_fields(last) and (len(last) != 2 or all(map(_is_field, last))):
         return [Name(name, name, asset) for name in last]
-    return _prefixed(last)
+    return prefixed(last)
 
 
 def _paired(first: list[str], last: list[str], terminal: bool) -> list[Name] | None:
@@ -65,7 +65,7 @@ def _paired(first: list[str], last: list[str], terminal: bool) -> list[Name] | N
     return [Name(name) for name in both] if repeating and all(first) else None
 
 
-def _prefixed(names: list[str]) -> list[Name]:
+def prefixed(names: list[str]) -> list[Name]:
     """Names such as "AAPL.Close" and "AAPL.Volume" as fields of their assets, and the others as they are."""
     split = [_split(name) for name in names]
     priced = {name.asset for name in split if name.is_price}
@@ -92,11 +92,11 @@ def _other_field(name: str, assets: set[str]) -> Name:
     return next((Name(name, field, asset) for field, asset in _cuts(name) if asset in assets), Name(name))
 
 
-def prices(names: dict[int, Name], notes: Notes) -> dict[int, str]:
+def prices(names: dict[int, Name], preferred: tuple[str, ...], notes: Notes) -> dict[int, str]:
     """The final names of each asset's best price, and of the columns that are no fields, by their places."""
     best: dict[str, str] = {}
     priced = [name for name in names.values() if name.is_price]
-    for name in sorted(priced, key=lambda name: _words.PRICES.index(key(name.field))):
+    for name in sorted(priced, key=lambda name: preferred.index(key(name.field))):
         best.setdefault(name.asset, name.field)
     fields = {name.field for name in names.values() if name.field}
     if len(fields) > 1:

@@ -40,7 +40,7 @@ def read(path: Path, selection: Selection, returns: bool, notes: Notes) -> Readi
     if series is None:
         choice = _choice.of_wide(table, stem, returns, selection, notes)
     else:
-        choice = _choice.of_long(table, stem, returns, options, notes)
+        choice = _choice.of_long(table, stem, returns, selection, notes)
     if not choice.columns:
         return None
 
@@ -91,8 +91,8 @@ def _side_by_side(parts: list[pd.DataFrame], absent: float | None, notes: Notes)
 def _from_long(
     choice: Choice, series: _long.Series, parser: Parser, selection: Selection, returns: bool, notes: Notes
 ) -> Reading | None:
-    kept = np.array([selection.keeps(name) for name in series.names])
-    if not kept.any():
+    kept = _choice.of_series(series, returns, selection, notes)
+    if not kept:
         return None
     ((title, column),) = choice.columns.items()
     values, absent = parser.frame(choice.columns), selection.options.absent
@@ -107,18 +107,14 @@ def _from_long(
     # A log that lists zeros has another reason for leaving a row out. One without gaps is no log of single sales.
     if absent is None and is_log and gaps.any() and not (values[title] == 0).any():
         absent = 0
-    frame, gaps = frame.loc[:, kept], gaps[:, kept]
+    frame, gaps = frame.iloc[:, list(kept)].set_axis(list(kept.values()), axis=1), gaps[:, list(kept)]
     if not returns:
         frame = _completed(frame, gaps, absent, sold, notes)
     elif absent is not None:
         frame = frame.mask(gaps, absent)
 
     rows = pd.Series(series.codes).groupby(series.codes).indices
-    sources = {
-        name: replace(column.take(rows[code]), index=column.index[rows[code]])
-        for code, name in enumerate(series.names)
-        if kept[code]
-    }
+    sources = {name: column.take(rows[code]) for code, name in kept.items()}
     return Reading(frame, sources, set(frame) if parser.percent else set(), set(frame) if choice.priced else set())
 
 

@@ -65,7 +65,7 @@ def _has_dates_across(row: Row, rest: list[Row]) -> bool:
 
 def _names_periods(row: Row, rest: list[Row], options: Options) -> bool:
     """Whether the row is labels and then years, or the numbers of periods."""
-    if options.transpose and _words.is_identifier(key(row.cells[0])):
+    if options.transpose and (_words.is_identifier(key(row.cells[0])) or all(map(is_date, row.cells))):
         return True
     return is_text(row.cells[0]) and bool(_periods.across(row.cells)) and not _periods.across(rest[0].cells)
 

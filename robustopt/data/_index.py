@@ -37,16 +37,24 @@ def _date_column(table: Table, options: Options) -> Column | None:
         return table.find("date_column", options.date_column)
     if spelled := [column for column in table.columns if column.holds_dates]:
         return next((column for column in spelled if column.key in _words.DATES), spelled[0])
-    parts = {_words.calendar_part(column.key) for column in table.columns}
     for place, column in enumerate(table.columns):
-        if _words.calendar_part(column.key) == "year" and "week" in parts and "day" not in parts:
-            # Countries number their weeks differently, so a year and a week are no date.
+        if _words.calendar_part(column.key) == "year" and _is_only_a_label(column, table):
             continue
         if _holds_numbered_dates(column, place == 0, options):
             return column
         if column.key in _words.DATES and column.sample and (column.key != "data" or not column.holds_numbers()):
             return None if _extras.counts_rows(column) else column
     return table.columns[0] if options.date_format is not None else None
+
+
+def _is_only_a_label(year: Column, table: Table) -> bool:
+    """Whether the rows are shorter periods than the column of years and its finer parts can tell."""
+    parts = {_words.calendar_part(column.key) for column in table.columns}
+    if "week" in parts and "day" not in parts:
+        # Countries number their weeks differently, so a year and a week are no date.
+        return True
+    keyed = any(column.holds_words or _words.is_identifier(column.key) for column in table.columns)
+    return not (keyed or parts & {"month", "quarter"}) and 2 * len(set(year.cells)) <= len(year.cells)
 
 
 def _holds_numbered_dates(column: Column, first: bool, options: Options) -> bool:

@@ -17,6 +17,7 @@ RATES = ("rf", "riskfree", "tbill", "cash")
 _EITHER_KIND = f"{option('kind', 'prices')} or {option('kind', 'returns')}"
 # The typical step of a price is below this, as a log return. Between the sizes of returns, it is near 1.
 _STEP = 0.3
+_LIVELY = 0.1
 # Medians are taken over about this many cells of a column.
 _SAMPLE = 500
 
@@ -41,6 +42,7 @@ class _Profile:
         level: Their median.
         steps: The sizes of the log returns, were its positive cells prices.
         step: Their median.
+        counts: Whether they are whole numbers that move a lot, as a volume is.
         smooth: Whether it is positive, but for a slip, and stays near its last value as a price does.
     """
 
@@ -49,6 +51,7 @@ class _Profile:
     level: float
     steps: Array
     step: float
+    counts: bool
     smooth: bool
 
     @classmethod
@@ -61,7 +64,7 @@ class _Profile:
         smooth = _is_slip(negative, len(values)) and 2 * len(positive) > len(values) and step < _STEP
         if smooth and level > 0 and len(positive) >= 30:
             smooth = step <= median(np.abs(np.log(thinned(positive) / level)))
-        return cls(len(values), negative, level, steps, step, smooth)
+        return cls(len(values), negative, level, steps, step, step > _LIVELY and not (values % 1).any(), smooth)
 
 
 def _is_slip(negative: int, count: int) -> bool:
@@ -87,6 +90,8 @@ def holds_prices(reading: Reading, kind: str, unit: str, notes: Notes) -> bool:
         kind = _detected(reading, profiles)
         if kind == "prices":
             notes.say(f"Read the numbers as prices and took simple returns; {option('kind')} overrides this.")
+        else:
+            _doubt_lone_loss(reading, profiles, notes)
     if kind != "prices":
         levels = [name for name, profile in profiles.items() if _is_level(name, profile) and profile.level > 5]
         if levels and unit in ("auto", "percent") and (_bulk_is_prices(profiles) or profiles[levels[0]].count >= 10):
@@ -98,20 +103,45 @@ def holds_prices(reading: Reading, kind: str, unit: str, notes: Notes) -> bool:
     return True
 
 
+def _doubt_lone_loss(reading: Reading, profiles: dict[str, _Profile], notes: Notes) -> None:
+    """Warn if large numbers were taken for returns on the strength of a cell or two."""
+    negative, count = _negative_and_count(profiles)
+    if (
+        negative
+        and _is_slip(negative, count)
+        and min(one.level for one in profiles.values()) > (1 if count > 20 else 5)
+    ):
+        row, column = np.argwhere(reading.frame.to_numpy() < 0)[0]
+        notes.warn(
+            f"{reading.place(row, reading.frame.columns[column])}: little but {reading.frame.iat[row, column]:g} shows "
+            f"the numbers to be returns. If they are prices, mend it and set {option('kind', 'prices')}."
+        )
+
+
+def _negative_and_count(profiles: dict[str, _Profile]) -> tuple[int, int]:
+    return sum(one.negative for one in profiles.values()), sum(one.count for one in profiles.values())
+
+
 def _is_level(name: str, profile: _Profile) -> bool:
     return profile.smooth and profile.level > 1 and key(name) not in RATES
 
 
 def _erratic(reading: Reading, profiles: dict[str, _Profile]) -> list[str]:
-    unnamed = (name for name in profiles if name not in reading.priced)
-    return [name for name in unnamed if len(profiles[name].steps) > 1 and profiles[name].step >= _STEP]
+    """The columns that move too much for a price, or are counts that move far more than another column."""
+    moving = {name: profile for name, profile in profiles.items() if len(profile.steps) > 1}
+    calmest = min((profile.step for profile in moving.values()), default=0)
+    return [
+        name
+        for name, profile in moving.items()
+        if name not in reading.priced and (profile.step >= _STEP or (profile.counts and profile.step > 5 * calmest))
+    ]
 
 
 def _bulk_is_prices(profiles: dict[str, _Profile]) -> bool:
     """Whether the cells, taken together, move as prices do and are too seldom negative for returns."""
     if not profiles:
         return False
-    negative, count = (sum(getattr(one, part) for one in profiles.values()) for part in ("negative", "count"))
+    negative, count = _negative_and_count(profiles)
     steps = np.concatenate([profile.steps for profile in profiles.values()])
     level = min(profile.level for profile in profiles.values())
     # Interest rates are as steady, and may dip below zero for years, but they are small.

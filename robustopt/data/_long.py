@@ -61,7 +61,7 @@ def take_series(table: Table, options: Options, notes: Notes) -> Series | None:
 
 
 def _is_period(column: Column) -> bool:
-    named = column.key in _words.PERIODS or column.key in ("t", "scenario", "sample")
+    named = column.key in _words.PERIODS or column.key in ("t", "ds", "scenario", "sample")
     return _extras.is_calendar(column) or (named and (column.whole is not None or column.holds_words))
 
 
@@ -87,9 +87,9 @@ def _is_named_key(column: Column) -> bool:
 
 def _detected(columns: list[Column], index: pd.Index, options: Options) -> list[Column]:
     named = [column for column in columns if _is_named_key(column) and _keys.count([column]) > 1]
+    sold = any(_words.is_quantity(column.key) for column in columns)
     if index.is_unique:
         # No date has two rows, so only words under a telling name show that the rows are of several series.
-        sold = any(_words.is_quantity(column.key) for column in columns)
         products = [key for key in named if sold and _words.PRODUCTS.fullmatch(key.key) and _repeats(key)]
         return [key for key in named if key.holds_words and (_words.ASSETS.fullmatch(key.key) or key in products)][:1]
     dates = pd.factorize(index)[0]
@@ -104,7 +104,14 @@ def _detected(columns: list[Column], index: pd.Index, options: Options) -> list[
             if full or (not named and len(extra) == 1 and extra[0].holds_words):
                 return _fewest(keys, dates)
     # Either a log with several sales a day, or a table with a repeated row.
-    return _keys.without_redundant(named)
+    return _keys.without_redundant(named) or (_things_sold(columns, words, dates) if sold else [])
+
+
+def _things_sold(columns: list[Column], words: list[Column], dates: Array) -> list[Column]:
+    """In a log without a named key that varies: its one product, or the only words that vary within a day."""
+    varying = _keys.without_redundant([key for key in words if _keys.count([key], dates) > dates.max() + 1])
+    products = [key for key in columns if _words.PRODUCTS.fullmatch(key.key) and _is_named_key(key)]
+    return products[:1] or (varying if len(varying) == 1 else [])
 
 
 def _repeats(column: Column) -> bool:

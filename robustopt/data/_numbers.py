@@ -126,10 +126,11 @@ def _in_percent(cells: Array, values: Array, markers: Iterable[str], place: Call
     signed = np.array(["%" in cell or "％" in cell for cell in cells], bool)
     bare = ~signed & (np.abs(values) > 0) & ~np.isin(values, numeric_markers(markers))
     if signed.any() and bare.any():
-        row = int(bare.argmax())
+        odd, usual, has = (bare, signed, "no") if bare.sum() <= signed.sum() else (signed, bare, "a")
+        row = int(odd.argmax())
         raise ModelError(
-            f"{place(row)}: {shown(cells[row])} has no percent sign, unlike "
-            f"{shown(cells[signed.argmax()])}. Write them all the same way."
+            f"{place(row)}: {shown(cells[row])} has {has} percent sign, unlike "
+            f"{shown(cells[usual.argmax()])}. Write them all the same way."
         )
     return bool(signed.any())
 

@@ -72,10 +72,10 @@ def read_table(
     """
     selection, notes = Selection(Options.of(locals())), Notes()
     _checks.choice("missing", missing, _missing.MISSING_POLICIES)
-    readings = _read(path, selection, False, notes)
+    readings = read_each(path, selection, False, notes)
     frames = {file: reading.frame for file, reading in readings.items()}
     _check_joinable(frames, notes)
-    return notes.attach(_missing.apply(selection.ordered(_joined(frames.values())), missing, notes))
+    return notes.attach(_missing.apply(selection.ordered(joined(frames.values())), missing, notes))
 
 
 def read_returns(
@@ -119,7 +119,7 @@ def read_returns(
     _checks.choice("missing", missing, _missing.MISSING_POLICIES)
     if kind == "prices" and unit != "auto":
         raise ModelError(f"{option('unit')} describes returns, so it cannot go with {option('kind', kind)}.")
-    readings = _read(path, selection, True, notes)
+    readings = read_each(path, selection, True, notes)
     _check_joinable({file: reading.frame for file, reading in readings.items()}, notes)
     prices, returns = [], []
     for file, reading in readings.items():
@@ -132,8 +132,8 @@ def read_returns(
                 returns.append(_returns.as_fractions(reading, unit, notes))
     if prices:
         # Joining first keeps a return over two days from standing beside returns over one.
-        returns.append(_returns.from_prices(_joined(prices), notes))
-    frame = _joined(returns)[[name for reading in readings.values() for name in reading.frame]]
+        returns.append(_returns.from_prices(joined(prices), notes))
+    frame = joined(returns)[[name for reading in readings.values() for name in reading.frame]]
     return notes.attach(_missing.apply(selection.ordered(frame), missing, notes))
 
 
@@ -149,7 +149,8 @@ def _about(file: Path, notes: Notes, several: bool) -> Iterator[None]:
         notes.prefix = ""
 
 
-def _read(path: Paths, selection: Selection, returns: bool, notes: Notes) -> dict[Path, Reading]:
+def read_each(path: Paths, selection: Selection, returns: bool, notes: Notes) -> dict[Path, Reading]:
+    """The numbers of each file that has a selected column."""
     given = list(path) if isinstance(path, list | tuple | Iterator) and not hasattr(path, "read") else [path]
     if not given or not all(isinstance(item, str | os.PathLike) for item in given):
         raise ModelError(f"path must be a file's path or a list of paths, got {path!r:.80}.")
@@ -200,6 +201,6 @@ def _check_joinable(frames: dict[Path, pd.DataFrame], notes: Notes) -> None:
     notes.say(f"Joined {len(frames)} files on {len(counts)} dates, of which {shared} are in every file.")
 
 
-def _joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def joined(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
     parts = list(frames)
     return pd.concat(parts, axis=1, sort=True) if len(parts) > 1 else parts[0]

@@ -28,10 +28,13 @@ def without_copies(frame: pd.DataFrame, lines: Array, notes: Notes) -> pd.DataFr
 
 def _conflict(label: object, lines: Array, few: bool) -> ModelError:
     date, series = label if isinstance(label, tuple) else (label, None)
+    # A year or a month may stand beside each of its days.
+    coarse = not few and not series and isinstance(date, pd.Timestamp) and date.is_month_end
     return ModelError(
         f"The date {row_name(date)} comes with different numbers{f' for {series!r}' if series else ''} on "
         f"{line_list(lines)}. {'Keep one. ' if few else ''}If the rows are of several series, give the columns that "
         f"tell them apart in {option('names')}. If each is a sale, {option('absent', 0)} adds up each date's."
+        + (f" If each is a shorter period, {option('date_column', False)} takes them as they come." if coarse else "")
     )
 
 

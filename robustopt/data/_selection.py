@@ -1,4 +1,4 @@
-"""The `columns` and `exclude` options."""
+"""Which columns the caller wants."""
 
 from __future__ import annotations
 
@@ -8,14 +8,18 @@ from robustopt._checks import listed
 from robustopt.data._cells import folded_name
 from robustopt.data._notes import option
 from robustopt.data._options import Options
+from robustopt.data._words import PRICES
 from robustopt.errors import ModelError
 
 
 class Selection:
-    """Which columns to read. It remembers the names seen, which may be in any of the files."""
+    """Which columns to read. It remembers the names seen, which may be in any of the files.
 
-    def __init__(self, options: Options):
-        self.options = options
+    Of an asset's fields, it takes the first in `prices`.
+    """
+
+    def __init__(self, options: Options, prices: tuple[str, ...] = PRICES):
+        self.options, self.prices = options, prices
         self.seen: list[str] = []
         self._wanted = {name: rank for rank, name in enumerate(dict.fromkeys(map(folded_name, options.columns or ())))}
         self._unwanted = set(map(folded_name, options.exclude or ()))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import listed
+from robustopt._checks import Array, listed
 from robustopt.data import _extras, _index, _keys, _periods, _words
 from robustopt.data._cells import as_cell
 from robustopt.data._columns import Column, Table
@@ -13,6 +13,8 @@ from robustopt.data._notes import Notes, option
 from robustopt.data._options import Options
 from robustopt.data._periods import Periods
 from robustopt.errors import ModelError
+
+_AS_IT_STANDS = f"Set {option('transpose', False)} to take the columns as they stand."
 
 
 def turn(table: Table, options: Options, notes: Notes) -> bool:
@@ -24,7 +26,7 @@ def turn(table: Table, options: Options, notes: Notes) -> bool:
         return False
     periods = periods or _unnamed_periods(table, options)
     across = [table.columns[place] for place in periods.places]
-    others = [column for place, column in enumerate(table.columns) if place not in set(periods.places)]
+    others = _others(table, periods)
     keys, names = _names(table, others, options)
     if unused := [table.name_of(column) for column in others if column not in keys and column.holds_numbers()]:
         notes.warn(f"Left out {listed(unused)}, which the header does not name as periods.")
@@ -37,10 +39,17 @@ def turn(table: Table, options: Options, notes: Notes) -> bool:
     return True
 
 
+def _others(table: Table, periods: Periods) -> list[Column]:
+    places = set(periods.places)
+    return [column for place, column in enumerate(table.columns) if place not in places]
+
+
 def _is_clear(table: Table, periods: Periods, notes: Notes) -> bool:
     """Whether the periods in the header are the table's time, and its rows are series."""
-    others = [column for place, column in enumerate(table.columns) if place not in set(periods.places)]
-    if any(column.holds_dates or _is_time(column) for column in others):
+    others = _others(table, periods)
+    # Over full dates, a name such as "Period" is that of the header's row, and not of the column below it.
+    dated = periods.dates is not None and len(periods.dates[0]) > 4
+    if any(column.holds_dates or (_is_time(column) and not (dated and column.holds_words)) for column in others):
         # Then the rows are periods too, and the columns may be the months in which futures expire.
         return False
     span = f"{table.columns[periods.places[0]].name!r} to {table.columns[periods.places[-1]].name!r}"
@@ -55,13 +64,10 @@ def _is_clear(table: Table, periods: Periods, notes: Notes) -> bool:
     return False
 
 
-_AS_IT_STANDS = f"Set {option('transpose', False)} to take the columns as they stand."
-
-
 def _is_time(column: Column) -> bool:
     """Whether the column's name says that each row is an observation."""
     counter = column.key not in ("", "id", "index") and column.holds_words and _words.COUNTERS.fullmatch(column.key)
-    return column.key in _words.DATES - {"date", "dates"} | _words.PERIODS or bool(counter)
+    return column.key in _words.PERIODS or (column.key in _words.DATES and not column.holds_words) or bool(counter)
 
 
 def _unnamed_periods(table: Table, options: Options) -> Periods:
@@ -103,7 +109,7 @@ def _names(table: Table, others: list[Column], options: Options) -> tuple[list[C
     return keys, names
 
 
-def _as_text(column: Column) -> np.ndarray:
+def _as_text(column: Column) -> Array:
     if column.cells.dtype == object:
         return column.cells
     return np.array([as_cell(cell) for cell in column.cells.tolist()], object)

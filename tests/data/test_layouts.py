@@ -236,6 +236,8 @@ def test_a_volume_is_no_asset(name, file):
         ("Year,Quarter", ["2023,3", "2023,4", "2024,1"], pd.Timestamp("2024-03-31")),
         ("Jahr,Monat", ["2023,11", "2023,12", "2024,1"], pd.Timestamp("2024-01-31")),
         ("Date,Hour", ["2024-03-04,22", "2024-03-04,23", "2024-03-04,24"], pd.Timestamp("2024-03-05")),
+        ("Year,Month", ["2023,Nov", "2023,Dec", "2024,Jan"], pd.Timestamp("2024-01-31")),
+        ("Year,Day", ["2023,5", "2023,6", "2023,7"], 2),
         ("Year,Week", ["2023,52", "2023,53", "2024,1"], 2),
         (",Week", ["45355,10", "45356,10", "45357,10"], pd.Timestamp("2024-03-06")),
     ],
@@ -259,7 +261,7 @@ TURNED = {"Bread": [12, 15, 9], "Milk": [30, 28, 35]}
         ("Product,1,2,3\n" + ROWS, {}),
         ("Name,2021,2022,2023\n" + ROWS, {}),
         ("Name,202311,202312,202401\n" + ROWS, {}),
-        ("Name,Jan-24,Feb-24,Mar-24\n" + ROWS + "Total,42,43,44\n", {}),
+        ("Month,Jan-24,Feb-24,Mar-24\n" + ROWS + "Total,42,43,44\n", {}),
         ("Name,FY2023,FY2022,FY2021\nBread,9,15,12\nMilk,35,28,30\n", {}),
         ("Shop,Product,Price,Jan,Feb,Mar,Total\nX,Bread,2.5,12,15,9,36\nX,Milk,1,30,28,35,93\n", {}),
         ("Source,Bank\n\nName,Unit,2024-03-04,2024-03-05,2024-03-06\nBread,kg,12,15,9\nMilk,l,30,28,35\n", {}),
@@ -345,6 +347,12 @@ def test_a_long_table_of_securities(file):
         read_returns(file(text))
 
 
+def test_a_long_table_with_a_row_for_each_field(file):
+    rows = [("A", "Open", 9, 8), ("A", "Close", 10, 11), ("B", "Open", 19, 17), ("B", "Close", 20, 19)]
+    lines = (f"2024-03-0{4 + day},{row[0]},{row[1]},{row[2 + day]}\n" for row in rows for day in (0, 1))
+    check(read_returns(file("date,ticker,field,value\n" + "".join(lines))), {"A": [0.1], "B": [-0.05]})
+
+
 LOG = """\
 date,product,quantity
 2024-03-04,Bread,12
@@ -362,13 +370,14 @@ SOLD = {"Bread": [12, 15, 0, 9], "Cake": [2, 0, 0, 1]}
         (LOG, {}),
         (LOG.replace("Bread,15", "Bread,10\n2024-03-05,Bread,5"), {}),
         (LOG.replace("05,Bread", "05,BREAD"), {}),
+        (LOG.replace("product", "kind").replace("Bread,15", "Bread,10\n2024-03-05,Bread,5"), {}),
         (LOG.replace(",Bread", " 09:17,Bread").replace(",Cake", " 11:02,Cake"), {}),
         (LOG.replace("quantity", "n") + "2024-03-05,Cake,0\n", {"absent": 0}),
         ("order_id,date,customer,product,quantity,price\n1,2024-03-04,Ann,Bread,7,2\n2,2024-03-04,Bo,Bread,5,2\n"
          "3,2024-03-04,Bo,Cake,2,9\n4,2024-03-05,Cy,Bread,15,2\n"
          "5,2024-03-07,Di,Bread,9,2\n6,2024-03-07,Ed,Cake,1,9\n", {}),
     ],
-    ids=range(6),
+    ids=range(7),
 )  # fmt: skip
 def test_a_sales_log_counts_what_it_omits_as_zero(text, options, file):
     with pytest.warns(DataWarning, match="1 date without any row, such as 2024-03-06, to be 0"):

@@ -113,7 +113,7 @@ def long_file(line, delimiter=",", others="2.5"):
         ("{},2.5x,7", "not a number"),
         ("{},True,7", "not a number"),
         ("{},1e999,7", "not a finite number"),
-        ("{},2.5%,7", "no percent sign"),
+        ("{},2.5%,7", "has a percent sign"),
         ('{},"2,5",7', "decimal mark"),
         ("{},2,5,7", "has 4 cells"),
         ('{},\t"2,5",7', "has 4 cells"),
@@ -130,7 +130,7 @@ def long_file(line, delimiter=",", others="2.5"):
 def test_an_oddity_far_down_is_refused(line, message, file):
     with pytest.raises(ModelError, match=message) as caught:
         read_table(file(long_file(line)))
-    assert f"Line {2 if 'percent' in message else DEEP}" in str(caught.value)
+    assert f"Line {DEEP}" in str(caught.value)
 
 
 @pytest.mark.parametrize(

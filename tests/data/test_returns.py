@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from robustopt.data import DataWarning, handle_missing, read_returns, read_table, write_csv
+from robustopt.data._prices import last_prices
 from robustopt.errors import ModelError
 
 pytestmark = pytest.mark.filterwarnings("ignore::robustopt.data.DataWarning")
@@ -104,6 +105,17 @@ def test_a_file_of_several_tables(file):
 def test_doubt_stops_the_reading(text, message, file):
     with pytest.raises(ModelError, match=message):
         read_returns(file(text))
+
+
+def test_the_last_price_is_the_one_that_shares_trade_at(file):
+    paths = [
+        file("Date,Open,Close,Adj Close\n2024-01-16,9,11,5.5\n2024-01-15,8,10,5\n", "X.csv"),
+        file("Date,Ticker,Close\n2024-01-15,Y,20\n2024-01-15,Z,30\n2024-01-16,Y,21\n", "long.csv"),
+        file(series(0.01, 0.02, name="Return"), "returns.csv"),
+    ]
+    assert last_prices(paths).to_dict() == pytest.approx({"X": 11, "Y": 21, "Z": 30, "Return": np.nan}, nan_ok=True)
+    assert last_prices(paths[0], column="Open").to_dict() == {"X": 9}
+    assert last_prices(paths[1], kind="returns").isna().all()
 
 
 def test_a_unit_contradicts_prices(file):
@@ -247,6 +259,17 @@ def test_a_column_that_is_no_price_is_named(file):
         read_returns(path)
     with pytest.warns(DataWarning, match="'Trades' as prices, although the numbers jump"):
         read_returns(path, kind="prices")
+
+
+def test_an_unnamed_volume_is_announced(file):
+    volume = (1e6 * np.exp(np.random.default_rng(0).normal(0, 0.2, 61).cumsum())).round()
+    with pytest.warns(DataWarning, match="'column 3' as prices, although the numbers jump"):
+        read_returns(file(PRICES.assign(volume=volume).to_csv(header=False)))
+
+
+def test_returns_that_rest_on_one_cell_are_announced(file):
+    with pytest.warns(DataWarning, match="Line 4 .*little but -35 shows the numbers to be returns"):
+        assert read_returns(file(series(21.4, 18.4, -35, 11.2))).iat[2, 0] == -0.35
 
 
 def test_a_price_among_returns_is_announced(file):
