@@ -107,9 +107,9 @@ class Column:
     def whole(self) -> Array | None:
         """The cells as floats, if all are whole numbers."""
         values = self.bare
-        if values is None or not all((part == np.round(part)).all() for part in (values[:5], values)):
-            return None
-        return values
+        # The first few cells settle it for most columns.
+        is_whole = values is not None and all((part == np.round(part)).all() for part in (values[:5], values))
+        return values if is_whole else None
 
 
 def _ungrouped(cell: str) -> str:

@@ -5,6 +5,7 @@ One is left out only if both its name and its numbers say so, and `columns` keep
 
 from __future__ import annotations
 
+import math
 import re
 
 import numpy as np
@@ -158,7 +159,7 @@ def _doubt_unnamed_sums(frame: pd.DataFrame, notes: Notes) -> None:
     for place in (0, frame.shape[1] - 1):
         if _adds_up(values, place, [other for other in range(frame.shape[1]) if other != place]):
             _doubt(frame.columns[place], "is the sum of the other columns", notes)
-    if (values[-1] > 0).all() and np.allclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0):
+    if all(column[-1] > 0 and math.isclose(np.nansum(column[:-1]), column[-1], rel_tol=1e-6) for column in values.T):
         notes.warn("The last row is the sum of the others. If it is a total, remove it.")
 
 

@@ -70,7 +70,8 @@ def _from_wide(choice: Choice, parser: Parser, options: Options, returns: bool, 
     if not returns and isinstance(frame.index, pd.DatetimeIndex):
         sold = all(_words.is_quantity(column.key) for column in choice.columns.values())
         frame = _completed(frame, np.zeros((0, 0), bool), options.absent, sold, notes)
-    return Reading(frame, choice.columns, parser.percent, choice.priced)
+    sources = {name: (column.index, column.lines) for name, column in choice.columns.items()}
+    return Reading(frame, sources, parser.percent, choice.priced)
 
 
 def _dated_once(frame: pd.DataFrame, lines: Array, summed: bool, notes: Notes) -> pd.DataFrame:
@@ -114,7 +115,7 @@ def _from_long(
         frame = frame.mask(gaps, absent)
 
     rows = pd.Series(series.codes).groupby(series.codes).indices
-    sources = {name: column.take(rows[code]) for code, name in kept.items()}
+    sources = {name: (column.index[rows[code]], column.lines[rows[code]]) for code, name in kept.items()}
     return Reading(frame, sources, set(frame) if parser.percent else set(), set(frame) if choice.priced else set())
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -99,7 +101,11 @@ def _names(table: Table, others: list[Column], options: Options) -> tuple[list[C
         keys = alone[:1] or _keys.without_redundant(labels)
     if not keys:
         return [], [""] * rows
-    codes, names = _keys.series(keys)
+    if len(keys) == 1 and keys[0].cells.dtype == object:
+        cells = [cell.strip() or f"column {row}" for row, cell in enumerate(keys[0].cells, 1)]
+        codes, names = _keys.series([replace(keys[0], cells=np.array(cells, object))])
+    else:
+        codes, names = _keys.series(keys)
     if len(names) < rows:
         again = int(np.argmax(pd.Index(codes).duplicated()))
         raise ModelError(

@@ -23,21 +23,21 @@ class Reading:
     """A file's numbers, with what its text says about them.
 
     Attributes:
-        sources: The file's column behind each of the frame's.
+        sources: For each column, the labels of its rows in the file, and their lines.
         percent: The columns that had percent signs.
         priced: The columns whose names say that they hold prices.
     """
 
     frame: pd.DataFrame
-    sources: dict[str, Column]
+    sources: dict[str, tuple[pd.Index, Array]]
     percent: set[str]
     priced: set[str] = field(default_factory=set)
     preamble: str = ""
 
     def place(self, row: int, name: str) -> str:
         """A cell's place for a message."""
-        label, source = self.frame.index[row], self.sources[name]
-        lines = source.lines[source.index == label]
+        label, (labels, lines) = self.frame.index[row], self.sources[name]
+        lines = lines[labels == label]
         date = f" ({row_name(label)})" if isinstance(label, pd.Timestamp) else ""
         return f"{f'Line {lines[0]}' if lines.size else 'No line'}{date}, column {name!r}"
 

@@ -213,6 +213,11 @@ def test_a_doubtful_column_is_kept_with_a_warning(name, cells, doubt, file):
         check(read_table(file(with_column(name, cells))), DEMAND | {name: cells})
 
 
+def test_a_total_row_without_a_name_is_announced(file):
+    with pytest.warns(DataWarning, match="last row is the sum"):
+        assert len(read_table(file(pd.DataFrame(DEMAND).to_csv(index=False) + "70,151\n"))) == 6
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["DAY", "YEAR", "VOL", "T", "ALL", "Total Bond Market"])
 def test_tickers_that_sound_like_something_else_stay(name, file):
@@ -279,6 +284,7 @@ def test_rows_with_several_keys_and_prices_in_rows(file):
     text = "store,item,W1,W2,W3\n1,1,5,6,7\n1,2,8,9,4\n2,1,3,2,1\n"
     expected = {"store 1 item 1": [5, 6, 7], "store 1 item 2": [8, 9, 4], "store 2 item 1": [3, 2, 1]}
     check(read_table(file(text)), expected)
+    assert list(read_table(file("Name,Jan,Feb,Mar\n" + ROWS + ",1,2,3\n"))) == ["Bread", "Milk", "column 3"]
     text = 'Ticker;06.03.2024;05.03.2024;04.03.2024\nA;"1.210,0";1100;1000\nB;49;;50\n'
     check(read_returns(file(text)), {"A": [0.1, 0.1], "B": [NAN, NAN]})
 
