@@ -101,6 +101,14 @@ def load_with_index(arguments: Namespace, report: Report) -> tuple[pd.DataFrame,
     if arguments.columns and name.casefold() not in map(str.casefold, arguments.columns):
         arguments.columns.append(name)
     frame = load(arguments, report, simulate=lambda: datasets.simulated_returns(index=True))
+    if arguments.files and not arguments.columns and name.casefold() not in map(str.casefold, frame.columns):
+        # The reader leaves out a column that is the total of the others, unless it is asked for.
+        notes, asides, report.notes, report.asides = report.notes, report.asides, [], []
+        try:
+            frame = load(Namespace(**vars(arguments) | {"columns": [*frame.columns, name]}), report)
+            report.notes += [note for note in notes if "missing cells" in note and note not in report.notes]
+        except ModelError:
+            report.notes, report.asides = notes, asides
     try:
         name = _values.column("--index", name, frame)
     except ModelError as error:

@@ -55,8 +55,8 @@ def warn_of_many_cells(ball: Wasserstein, structure: Structure, reason: str) -> 
     if width > 1 and pieces >= _MANY_PIECES and count * pieces * width > _MOST_ENTRIES:
         warn(
             f"This sum of maxima expands into {pieces} pieces, and {reason} each needs a cone for each of the {count} "
-            "scenarios, which takes minutes or hours. Use the default form with maxima of positive weight, and bound the "
-            "decisions that multiply X. Or use fewer scenarios, or give each maximum its own risk term."
+            "scenarios, which takes minutes or hours. Use the default form with maxima of positive weight, and "
+            "bound the decisions that multiply X. Or use fewer scenarios, or give each maximum its own risk term."
         )
 
 

@@ -274,3 +274,10 @@ def test_the_core_install_is_enough(monkeypatch):
     assert done.returncode == 0, done.stderr
     assert '"matplotlib>=' in done.stderr
     assert len(json.loads(done.stdout)["cross_validation"]) == 10
+
+
+def test_an_index_that_is_the_total_of_the_assets_is_read(run):
+    prices = 100 * (1 + RETURNS).cumprod()
+    prices.assign(Total=prices.sum(axis=1)).to_csv("total.csv")
+    assert run("track total.csv --index total --no-compare --json")["data"]["columns"] == [*RETURNS, "Total"]
+    assert list(run("portfolio total.csv --no-compare --json")["decision"]) == list(RETURNS)
