@@ -16,6 +16,7 @@ MEASURES: dict[str, Callable[..., Measure]] = {
     "mean": measures.Mean,
     "es": measures.ES,
     "cvar": measures.ES,
+    "evar": measures.EVaR,
     "var": measures.VaR,
     "rvar": measures.RVaR,
     "median-shortfall": measures.MedianShortfall,

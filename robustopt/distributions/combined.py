@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from robustopt._checks import Array
 from robustopt.distributions.law import Discrete, Law
@@ -48,6 +48,15 @@ class Comonotone(Law):
     def tail_integral(self, tail: Array) -> Array:
         return sum((scale * law.tail_integral(tail) for scale, law in self.parts), self.shift * tail)
 
+    def has_light_tail(self, sign: int) -> bool:
+        return all(law.has_light_tail(sign) for _, law in self.parts)
+
+    def log_mgf(self, rate: float) -> float:
+        if len(self.parts) != 1:
+            return super().log_mgf(rate)
+        scale, law = self.parts[0]
+        return rate * self.shift + law.log_mgf(rate * scale)
+
 
 def _mirror(law: Law) -> Law:
     return Discrete(-law.atoms, law.weights) if isinstance(law, Discrete) else _Mirrored(law)
@@ -66,6 +75,12 @@ class _Mirrored(Law):
     def tails(self, x: Array) -> tuple[Array, Array]:
         above, below = self.law.tails(np.nextafter(-x, -np.inf))
         return below, above
+
+    def has_light_tail(self, sign: int) -> bool:
+        return self.law.has_light_tail(-sign)
+
+    def log_mgf(self, rate: float) -> float:
+        return self.law.log_mgf(-rate)
 
 
 def jump_levels(law: Law, members: Sequence[Law], more: Sequence[float] = ()) -> Array:
@@ -133,6 +148,12 @@ class Mixture(Law):
     def tails(self, x: Array) -> tuple[Array, Array]:
         above, below = np.tensordot(self.weights, [law.tails(x) for law in self.members], 1)
         return np.asarray(above), np.asarray(below)
+
+    def has_light_tail(self, sign: int) -> bool:
+        return all(law.has_light_tail(sign) for law in self.members)
+
+    def log_mgf(self, rate: float) -> float:
+        return float(logsumexp([law.log_mgf(rate) for law in self.members], b=self.weights))
 
     def excess(self, x: Array) -> Array:
         return np.tensordot(self.weights, [law.excess(x) for law in self.members], 1)

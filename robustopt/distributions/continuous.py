@@ -27,6 +27,11 @@ _AGREEMENT = 1e-6  # The same for the integral of its density.
 _SHALLOW = 1e-3  # A probability at which every inverse in SciPy is right.
 _DEPTHS = (1e-100, 1e-60, 1e-30, 1e-14, 1e-11, 1e-8)
 _SEARCHED = ("norminvgauss", "ksone", "kstwo")  # Families whose own inverse is a root search too.
+_HEAVY = ("johnsonsu", "nct", "jf_skew_t")  # Heavy tails whose density underflows before it shows that.
+_FAR = 1e-8  # An exponential moment is integrated over the density beyond this probability.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_LOG_WIDTHS = (np.arange(80)[:, None] + (1 + _NODES) / 2).ravel() / 4  # A quadrature in log(1 + widths), to 20.
+_WIDTHS, _WIDTH_WEIGHTS = np.expm1(_LOG_WIDTHS), np.exp(_LOG_WIDTHS) * np.tile(_WEIGHTS, 80) / 8
 _FAILURES = (ArithmeticError, RuntimeError, TypeError, ValueError)  # What SciPy raises far in a tail.
 
 
@@ -89,6 +94,12 @@ class Standard(Law):
 
     def var(self) -> float:
         return 1.0
+
+    def has_light_tail(self, sign: int) -> bool:
+        return math.isinf(self.dof)
+
+    def log_mgf(self, rate: float) -> float:
+        return rate**2 / 2 if math.isinf(self.dof) else math.inf
 
 
 @dataclass(frozen=True)
@@ -195,7 +206,11 @@ class Continuous(Law):
         """Whether SciPy finds each quantile by a root search of its own."""
         family = getattr(self.distribution, "dist", self.distribution)
         owner = next((kind for kind in type(family).__mro__ if "_ppf" in vars(kind)), None)
-        return getattr(owner, "__name__", "") == "rv_generic" or getattr(family, "name", "") in _SEARCHED
+        return getattr(owner, "__name__", "") == "rv_generic" or self._family in _SEARCHED
+
+    @property
+    def _family(self) -> str:
+        return str(getattr(getattr(self.distribution, "dist", self.distribution), "name", ""))
 
     def _log_density(self, x: Array) -> Array:
         try:
@@ -231,6 +246,41 @@ class Continuous(Law):
         if flat.any():
             found[flat] = super().quantile(tail[flat], body[flat])
         return found
+
+    def _far_out(self, sign: int, widths: Array) -> tuple[Array, Array]:
+        """Points so many widths beyond the quantile of `_FAR`, at an end without a bound, and the log density there."""
+        small = _FAR * np.array([1, 10])
+        start, nearer = self.quantile(*(small, 1 - small)[::sign])
+        with _quietly():
+            points = start + (start - nearer) * widths
+            return points, self._log_density(points) + np.log(abs(start - nearer))
+
+    def _is_bounded(self, sign: int) -> bool:
+        # SciPy repeats the density of von Mises along the whole line.
+        return math.isfinite(self.distribution.support()[sign > 0]) or self._family == "vonmises"
+
+    def has_light_tail(self, sign: int) -> bool:
+        if self._is_bounded(sign):
+            return True
+        if self._family in _HEAVY:
+            return False
+        # A log-normal tail can look light down to any probability that a float holds, but its density does not.
+        widths = np.array([1e10, 1e20])
+        near, far = -self._far_out(sign, widths)[1] / widths
+        return bool(far > 0.999 * near) if math.isfinite(near + far) else super().has_light_tail(sign)
+
+    def log_mgf(self, rate: float) -> float:
+        """From the quantiles down to the probability `_FAR`, and from the density beyond."""
+        sign = 1 if rate > 0 else -1
+        if self._is_bounded(sign):
+            return super().log_mgf(rate)
+        logits = np.linspace(math.log(_FAR), -math.log(_FAR), 19)
+        unit = float((rate * self.quantile(special.expit(logits), special.expit(-logits)) - np.abs(logits)).max())
+        points, logs = self._far_out(sign, _WIDTHS)
+        terms = (rate * points + logs + np.log(_WIDTH_WEIGHTS))[np.isfinite(logs)]
+        total = float(special.logsumexp(np.append(terms, self._log_integral(rate, unit, _FAR))))
+        is_cut_short = 0 < len(terms) < len(points) and terms[-1] > total - 14  # The density underflows too soon.
+        return math.inf if is_cut_short else total
 
     def _has_own_moment(self, order: int) -> bool:
         """Whether SciPy's formula is believed. For a moment that is infinite it may give any number."""

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from robustopt._checks import Array
 from robustopt.distributions.numerics import (
@@ -93,6 +93,31 @@ class Law:
             return math.inf
         return integrate_tails(lambda tail, body: (self.quantile(tail, body) - mean) ** 2, self.breaks)
 
+    def has_light_tail(self, sign: int) -> bool:
+        """Whether the upper (1) or lower (−1) tail falls at least exponentially: its decades do not grow longer."""
+        small = np.array([1e-50, 1e-60, 1e-90, 1e-100])
+        with np.errstate(all="ignore"):
+            points = self.quantile(*(small, 1 - small)[::sign])
+            near, far = np.abs(np.diff(points)[::2])
+        return bool(far <= 1.02 * near + 1e-14 * abs(points[0]) < math.inf)
+
+    def log_mgf(self, rate: float) -> float:
+        """log E exp(rate·loss). It is given as infinite where it turns on probabilities too small to integrate."""
+        logits = np.linspace(-DEPTH, DEPTH, 93)
+        logs = rate * self.quantile(expit(logits), expit(-logits)) - np.abs(logits)
+        if not logs[[0, -1]].max() < logs.max() - 12:
+            return math.inf
+        return self._log_integral(rate, float(logs.max()), 0.0)
+
+    def _log_integral(self, rate: float, unit: float, least: float) -> float:
+        """The same without the probability `least` at the end that `rate` stresses. exp(unit) is about its size."""
+
+        def exponential(tail: Array, body: Array) -> Array:
+            is_kept = (tail if rate > 0 else body) > least
+            return np.where(is_kept, np.exp(rate * self.quantile(tail, body) - unit), 0.0)
+
+        return unit + math.log(integrate_tails(exponential, np.append(self.breaks, [least, 1 - least])))
+
     def std(self) -> float:
         """The standard deviation."""
         return math.sqrt(self.var())
@@ -157,6 +182,12 @@ class Discrete(Law):
 
     def upper_moment(self, threshold: float, p: float) -> float:
         return float(self.weights @ np.maximum(self.atoms - threshold, 0) ** p)
+
+    def has_light_tail(self, sign: int) -> bool:
+        return True
+
+    def log_mgf(self, rate: float) -> float:
+        return float(logsumexp(rate * self.atoms, b=self.weights))
 
     def var(self) -> float:
         return float(self.weights @ (self.atoms - self.mean()) ** 2)

@@ -21,6 +21,7 @@ from robustopt.distributions import Law
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation import laws, marginals, moments, polynomial, wasserstein  # noqa: F401 (they register)
 from robustopt.evaluation.adversary import TOLERANCE, Approach, Assessment, adversary, infinite
+from robustopt.evaluation.entropic import settled
 from robustopt.losses import Loss
 from robustopt.measures import Distortion, Measure
 
@@ -46,7 +47,9 @@ def assess(
     found = []
     for branch in measure.branches:
         try:
-            one = opponent.worst(branch) if approach == "WR" else opponent.aggregate(branch, int(approach[-1]))
+            one = settled(opponent, loss, ambiguity, branch, approach) or (
+                opponent.worst(branch) if approach == "WR" else opponent.aggregate(branch, int(approach[-1]))
+            )
         except InfiniteRiskError as error:
             return infinite(str(error))
         if math.isnan(one.value):

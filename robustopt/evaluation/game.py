@@ -47,24 +47,38 @@ def _check_gap(gap: float) -> None:
         raise SolverError(f"The search for the worst probabilities stalled at a relative gap of {gap:.1e}.")
 
 
-def best_shares(tangent: Callable[[Array], Array], count: int) -> Array:
-    """The shares that maximize a concave function of size about 1. `tangent` gives a tangent plane at the corners."""
-    best = point = np.full(count, 1 / count)
-    game, base = _Game(), float(best @ tangent(best))
-    for _ in range(count):
+def best_mixture(
+    tangent: Callable[[Array], Array], members: list[Array], respond: Callable[[Array], Array] | None = None
+) -> Array:
+    """The mixture of `members` (probabilities) that maximizes a concave function whose variation is about 1.
+
+    `tangent` gives a tangent plane as the vector whose expectation it is, and `respond` is as for `worst_mixture`.
+    """
+    members, game = list(members), _Game()
+    best = point = np.mean(members, axis=0)
+    base = float(best @ tangent(best))
+    for _ in members:
         game.add_column([])
     planes, lower, upper = [], 0.0, np.inf
     for iteration in range(600):
         planes.append(tangent(point) - base)
         if (reached := float(point @ planes[-1])) > lower:
             best, lower = point, reached
-        game.add_row(list(planes[-1]))
+        game.add_row([float(planes[-1] @ member) for member in members])
+        if respond is not None:
+            members.append(respond(planes[-1]))
+            game.add_column([float(plane @ members[-1]) for plane in planes])
+            upper = min(upper, float(planes[-1] @ members[-1]))
         if (strategies := game.solve()) is None:
             break
-        upper = min(upper, float((strategies[1] @ planes).max()))
+        point, blend = strategies[0] @ members, strategies[1] @ planes
+        if respond is not None:
+            members.append(respond(blend))
+            game.add_column([float(plane @ members[-1]) for plane in planes])
+        upper = min(upper, max(float(blend @ member) for member in members))
         if upper - lower <= (1e-9 if iteration < 150 else 3e-8) * max(1, lower):
             break
-        point = (best + strategies[0]) / 2  # Off the faces, where a slope may be infinite.
+        point = (best + 3 * point) / 4  # Off the faces, where a slope may be infinite.
     _check_gap((upper - lower) / max(1, lower))
     return best
 

@@ -20,6 +20,7 @@ from robustopt.evaluation.mixtures import worst_shares
 from robustopt.evaluation.scenarios import NOT_CONCAVE, Scenarios, peaks_at_a_member
 from robustopt.losses import Loss
 from robustopt.measures import Branch
+from robustopt.measures.entropic import is_entropic_sum
 
 
 @adversary.register
@@ -50,11 +51,11 @@ class Laws(Adversary):
         best = replace(found[index], worst=lambda: self.models[index]._with(note=f"model {index} of the set"))
         if not isinstance(self.ambiguity, Polytope) or peaks_at_a_member(branch) or np.isinf(best.value):
             return best
-        if branch.extras or not branch.curve.is_concave:
+        if (branch.extras or not branch.curve.is_concave) and not is_entropic_sum(branch):
             raise UnsupportedError(NOT_CONCAVE)
         polytope, unit = self.ambiguity, max(one.scale for one in found) or 1.0
         shares, is_finite = np.zeros(len(found)), np.isfinite([one.value for one in found])  # Any share of −∞ gives −∞.
-        shares[is_finite] = worst_shares(branch.curve, list(compress(self.laws, is_finite)), unit)
+        shares[is_finite] = worst_shares(branch, list(compress(self.laws, is_finite)), unit)
         if not (value := branch.of(Mixture(self.laws, shares))) > best.value:
             return best
         return Assessment(
@@ -88,6 +89,9 @@ class Largest(Law):
 
     def __repr__(self) -> str:
         return f"the order-{self.order} bound of {self.members}"
+
+    def has_light_tail(self, sign: int) -> bool:
+        return (all if sign > 0 else any)(law.has_light_tail(sign) for law in self.members)
 
     def _crossings(self) -> tuple[Array, Array]:
         z = np.concatenate([np.linspace(-60, -12, 49), np.linspace(-12, 16, 561)])

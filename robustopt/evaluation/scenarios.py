@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,16 +15,17 @@ from robustopt.distributions import Discrete, Empirical, Law, Model
 from robustopt.distributions.numerics import hull, running, slack
 from robustopt.errors import UnsupportedError
 from robustopt.evaluation.adversary import Adversary, Assessment, no_knots
-from robustopt.evaluation.game import worst_mixture
+from robustopt.evaluation.game import best_mixture, worst_mixture
 from robustopt.evaluation.stop_loss import StopLossBound, chord_weights, in_chunks
 from robustopt.evaluation.support import maximizers
-from robustopt.evaluation.weights import branch_weights
+from robustopt.evaluation.weights import branch_weights, curve_weights
 from robustopt.losses import Loss
 from robustopt.measures import Branch, Curve, Expectile
+from robustopt.measures.entropic import entropic_parts, is_entropic_sum
 
 NOT_CONCAVE = (
-    "over a convex set of models the worst case is found for a concave distortion, one VaR or one expectile, "
-    "and on samples for one RVaR"
+    "over a convex set of models the worst case is found for a concave distortion, EVaR, their sums, one VaR or one "
+    "expectile, and on samples for one RVaR"
 )
 
 
@@ -34,6 +35,14 @@ def samples_of(ambiguity: Ambiguity) -> list[Empirical]:
         return ambiguity.samples
     assert isinstance(ambiguity.nominal, Empirical)
     return [ambiguity.nominal]
+
+
+def widest_member(ambiguity: Reweighted) -> Array:
+    """Probabilities in the set that are positive in every scenario where any member's are."""
+    centre = ambiguity.nominal.weights
+    others = (maximizers(ambiguity, np.eye(1, len(centre), int(row)))[0] for row in np.flatnonzero(centre == 0))
+    total = sum(others, np.array(centre))
+    return total / total.sum()
 
 
 def peaks_at_a_member(branch: Branch) -> bool:
@@ -117,9 +126,11 @@ class Scenarios(Adversary):
                 if value - before <= 1e-13 * np.ptp(losses):
                     break
             return found
-        return self._worst_mixture(branch, [centre], True)
+        return self._worst_mixture(branch, [widest_member(self.ambiguity) if branch.extras else centre], True)
 
     def _worst_mixture(self, branch: Branch, members: list[Array], grow: bool) -> Array:
+        if is_entropic_sum(branch):
+            return best_mixture(partial(self._entropic_tangent, branch), members, self._maximizer if grow else None)
         curve, gaps = branch.curve, -np.diff(self.losses[self.order])
         if branch.extras or curve.steps:
             raise UnsupportedError(NOT_CONCAVE)
@@ -136,6 +147,20 @@ class Scenarios(Adversary):
             for place in range(max(first - 1, 0), last + 2)
         ]
         return max(found, key=lambda probabilities: self._under(branch, probabilities).value)
+
+    def _entropic_tangent(self, branch: Branch, probabilities: Array) -> Array:
+        """A payoff whose expectation bounds the branch, with equality at these probabilities. It is standardized."""
+        size = sum(weight for weight, _ in branch.extras) + np.abs(branch.curve(np.linspace(0, 1, 9))).max()
+        losses = (self.losses - self.losses.mean()) / (size * self.losses.std() or 1)
+        tails, gaps = np.cumsum(probabilities[self.order])[:-1].clip(1e-13, 1 - 1e-13), -np.diff(losses[self.order])
+        payoff = np.empty(len(losses))
+        payoff[self.order] = np.append(np.cumsum((gaps * branch.curve.slope(tails, 1 - tails))[::-1])[::-1], 0)
+        value = float(curve_weights(branch.curve, losses, probabilities) @ losses)
+        for weight, measure in entropic_parts(branch):
+            risk, t, tilted = measure.on_sample(losses, probabilities)
+            value += weight * risk
+            payoff += weight * t * tilted / np.where(probabilities > 0, probabilities, 1)
+        return payoff - probabilities @ payoff + value
 
     def _play(self, curve: Curve, gaps: Array, linear: Array, members: list[Array], grow: bool) -> Array:
         order = self.order

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
 from robustopt._checks import Array
 from robustopt.ambiguity import Reweighted
@@ -80,6 +81,27 @@ class StopLossBound(Law):
 
     def tail_integral(self, tail: Array) -> Array:
         return from_excess(self, tail, float(self.atoms[0] + self.excess(self.atoms[:1])[0]))
+
+    def has_light_tail(self, sign: int) -> bool:
+        return True
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Nodes that crowd towards the largest possible loss, and the probability above each times its weight."""
+        lowest, top = self.atoms[0], self.atoms[self._at_atoms[1] > 0][-1]
+        shares = np.append(np.linspace(0, 1, 101), np.geomspace(1e-15, 0.1, 120))
+        edges = np.union1d(self.atoms[self.atoms <= top], top - shares * (top - lowest))
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        halves = np.diff(edges)[:, None] / 2
+        points = (edges[:-1, None] + halves * (1 + nodes)).ravel()
+        return points, (halves * weights).ravel() * (self.tails(points)[0] if len(points) else 0)
+
+    def log_mgf(self, rate: float) -> float:
+        if rate <= 0:
+            return super().log_mgf(rate)
+        # By parts, since each quantile would take a bisection.
+        points, masses = self._quadrature
+        return float(logsumexp(rate * np.append(self.atoms[0], points), b=np.append(1, rate * masses)))
 
     def knots(self, curve: Curve) -> Array:
         """Tail probabilities through which chords of a concave distortion have its value here, to about 3e-7."""

@@ -78,6 +78,7 @@ _MEASURES = {
     "VaR": measures.VaR(0.7),
     "Other distortion": measures.RVaR(0.5, 0.9),
     "Higher order": measures.HigherOrder(2, 2),
+    "EVaR": measures.EVaR(0.5),
     "Mean-variance": measures.MeanVariance(1),
 }
 

@@ -19,9 +19,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustopt.ambiguity import Box, ChiSquare, DelageYe, TotalVariation
+from robustopt.ambiguity import Box, ChiSquare, DelageYe, Polytope, TotalVariation
 from robustopt.ambiguity.moves import Moving
 from robustopt.compiler.case import Case
+from robustopt.compiler.rules.entropic import Payoffs
 from robustopt.compiler.step import Math, Step
 from robustopt.losses.algebra import is_zero
 from robustopt.measures import Semideviation, split_moments
@@ -43,6 +44,7 @@ CONDITIONS: dict[str, Callable[[Step], object]] = {
     "penalty": lambda step: any(branch.penalty for branch in step.case.branches),
     "variance": lambda step: split_moments(step.case.branch)[2],
     "semideviation": lambda step: step.case.branch.sole(Semideviation),
+    "sum": lambda step: len(step.case.branch.extras) + len(step.case.curve.hinges) > 1,
     "right": lambda step: (quantile := step.case.branch.quantile) and quantile[2],
     # The loss.
     "decisions": lambda step: step.case.loss.variables,
@@ -60,6 +62,7 @@ CONDITIONS: dict[str, Callable[[Step], object]] = {
     "p=1": lambda step: step.case.ambiguity.p == 1,
     "p=inf": lambda step: math.isinf(step.case.ambiguity.p),
     "1<p<inf": lambda step: 1 < step.case.ambiguity.p < math.inf,
+    "Polytope": lambda step: isinstance(step.case.ambiguity, Polytope),
     "Box": lambda step: isinstance(step.case.ambiguity, Box),
     "ChiSquare": lambda step: isinstance(step.case.ambiguity, ChiSquare),
     "DelageYe": lambda step: isinstance(step.case.ambiguity, DelageYe),
@@ -80,6 +83,8 @@ def _chosen(text: str, step: Step) -> str:
         text = re.sub(r"\|\\phi@_j\|(\^\w)?| [-+] c@_j|\\max_j|\bj, |, j\b|(?<=\| )j$", "", text)
         text = text.replace(r"\phi@_j", "" if step.case.payoff.slopes[0] > 0 else "(-1)")
         text = re.sub(r"_\{[a-z]+\}", lambda found: found[0].replace("j", ""), text)
+    if isinstance(step.case.loss, Payoffs):
+        text = re.sub(r"f\(a, \\xi!?_(i|\{ki\})\)", r"H@_\1", text)
     return " ".join(text.split())
 
 

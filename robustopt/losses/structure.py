@@ -115,6 +115,11 @@ class Structure:
         return not (self.is_quadratic or self.maxima or self.long)
 
     @property
+    def is_convex(self) -> bool:
+        """Whether the loss is seen to be convex in X: it has only maxima of affine pieces, and squares."""
+        return not self.long and self.curvature is None and self.maxima.curvature is None
+
+    @property
     def is_convex_piecewise(self) -> bool:
         """Affine, or a sum of maxima of affine pieces."""
         return not (self.is_quadratic or self.long)

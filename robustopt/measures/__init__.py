@@ -28,6 +28,7 @@ from robustopt.measures.distortions import (
     VaR,
     Wang,
 )
+from robustopt.measures.entropic import EVaR
 
 __all__ = [
     "ES",
@@ -35,6 +36,7 @@ __all__ = [
     "CVaR",
     "Curve",
     "Distortion",
+    "EVaR",
     "Expectile",
     "Extra",
     "Gini",

@@ -3,6 +3,7 @@
 from robustopt.compiler.rules import (
     aggregated_moments,
     deferred,
+    entropic,
     few_pieces,
     fixed,
     listed_cells,
@@ -34,6 +35,7 @@ TABLE = (
     *measures.RULES,
     *samples.RULES,
     *sample_measures.RULES,
+    *entropic.RULES,
     *transport.RULES,
     *listed_cells.RULES,
     *one_return.RULES,

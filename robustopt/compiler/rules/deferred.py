@@ -18,6 +18,7 @@ from robustopt.evaluation.oracles import GeneralOracle, Oracle, ScenarioOracle, 
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.losses.algebra import affine, dot, nodes, plus, shaped, symbolic, times
 from robustopt.measures import Expectile
+from robustopt.measures.entropic import is_entropic_sum
 
 _CUTS = Math(
     "t@",
@@ -57,6 +58,7 @@ def _has_worst_weights(case: Case) -> bool:
     """Whether the evaluator finds the adversary's weights on the scenarios, and the case is best deferred whole."""
     branch, curve, is_single = case.branch, case.curve, isinstance(case.ambiguity, Single)
     known = not branch.extras or branch.sole(Expectile) or (is_single and branch.is_homogeneous)
+    known = known or (is_entropic_sum(branch) and case.approach == "WR")
     if not (known and branch.is_convex) or (curve.steps and not is_single):
         return False
     # Under MA2, each of a few levels is better deferred on its own.

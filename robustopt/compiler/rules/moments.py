@@ -25,13 +25,18 @@ from robustopt.distributions import Comonotone, Elliptical
 from robustopt.distributions.extremal import (
     central_moment_bound,
 )
+from robustopt.errors import InfiniteRiskError
+from robustopt.evaluation.entropic import UNBOUNDED
 from robustopt.losses.algebra import symbolic
 from robustopt.measures import Branch, split_moments
+from robustopt.measures.entropic import entropic_parts
 from robustopt.measures.steep import worst_ray
 
 
 def _kappa(branch: Branch, shape: str | None) -> float:
     """The factor on the deviation where the variance is fixed. It is negative for a distortion that is steep enough."""
+    if entropic_parts(branch) and shape != "gaussian":
+        raise InfiniteRiskError(UNBOUNDED)
     rest, gain, _ = split_moments(branch)
     on_rays = shape in (None, "symmetric") and not rest.extras and worst_ray(rest.curve, bool(shape))
     return gain + (on_rays[0] if on_rays else worst_coefficient(rest, shape))

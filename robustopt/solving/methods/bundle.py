@@ -20,6 +20,7 @@ from robustopt.compiler import Case, Program
 from robustopt.evaluation.oracles import NoSubgradient, can_pool
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.losses.algebra import value_at
+from robustopt.measures.entropic import entropic_parts
 from robustopt.solving import residuals
 from robustopt.solving.attempt import Attempt, Method, Outcome, Sizes
 from robustopt.solving.methods.master import Answer, Master
@@ -41,6 +42,8 @@ class Bundle(Method):
         if case.approach == "E":
             return isinstance(ambiguity, Wasserstein) and len(case.ambiguity.nominal.rows) > 20_000
         count = sum(len(sample.rows) for sample in samples_of(ambiguity))
+        if entropic_parts(case.branch) and not case.curve.smooth:
+            return count > 300  # The risk is smooth, so a few cuts do the work of a cone for each scenario.
         if case.curve.smooth and case.loss.structure is None:
             return count > 200  # Each cut is dear, since cvxpy differentiates the loss.
         if case.curve.smooth:

@@ -1,0 +1,262 @@
+"""Entropic value at risk, as the least over a level z and a temperature t of an expectation.
+
+EVaR(L) = min of z + t·(entropy − 1) + E t·exp((L − z)/t), since the best z turns this into the definition.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from robustopt._checks import Array
+from robustopt._cones import geometric_mean
+from robustopt.ambiguity import (
+    CentralMoment,
+    Marginals,
+    Polytope,
+    RawMoments,
+    Reweighted,
+    Single,
+    TwoMoments,
+    Wasserstein,
+)
+from robustopt.compiler import needs
+from robustopt.compiler.builder import Builder, Refused, require_affine
+from robustopt.compiler.case import Case
+from robustopt.compiler.rule import OURS, Need, Rank, rule
+from robustopt.compiler.rules.exposure import exposure
+from robustopt.compiler.rules.legend import MOMENTS
+from robustopt.compiler.rules.measures import centred
+from robustopt.compiler.rules.samples import named_losses
+from robustopt.compiler.rules.transport import transport
+from robustopt.compiler.step import Math
+from robustopt.distributions import Discrete, Elliptical, Empirical, StudentT
+from robustopt.errors import InfiniteRiskError
+from robustopt.evaluation.entropic import NO_METHOD, UNBOUNDED
+from robustopt.evaluation.scenarios import samples_of, widest_member
+from robustopt.losses import Loss
+from robustopt.losses.algebra import Value, dot, pick, selection
+from robustopt.measures import Branch, EVaR
+from robustopt.measures.entropic import entropic_parts, is_entropic_sum
+
+_SUMS = needs.measure(
+    "EVaR, alone or added to a mixture of ES", lambda b: is_entropic_sum(b) and b.curve.is_mixture and b.is_monotone
+)
+_HAS_EVAR = Need("", lambda case, builder: entropic_parts(case.branch))
+_ALONE = needs.measure("one EVaR", lambda b: b.sole(EVaR))
+_ENTROPY = r"\eta@: $-\log(1 - \alpha)$ for EVaR's level $\alpha$"
+
+
+class Payoffs(Loss):
+    """A payoff that a rule has written for each scenario, in the place of the loss of a largest expectation."""
+
+    def __init__(self, loss: Loss, samples: list[Empirical], values: list[Value]):
+        self.__dict__.update(loss.__dict__)
+        self._structure, self._values = "it is an exponential of the loss", list(zip(samples, values, strict=True))
+
+    @property
+    def is_affine(self) -> bool:
+        return False
+
+    def on(self, rows: Array) -> Value:
+        return next(values for sample, values in self._values if sample.rows is rows)
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """A branch as cost + the expectation of a payoff, with a payoff for each vector of scenario losses."""
+
+    cost: Value
+    payoffs: list[Value]
+
+
+def _exponentials(builder: Builder, excess: Value, t: cp.Variable, is_possible: Array) -> Value:
+    """A bound on t·exp(excess/t), which is 0 in the scenarios that no member of the set can give any probability."""
+    rows = np.flatnonzero(is_possible)
+    builder.reserve(10.0 * len(rows))
+    bound, builder.writes_scenarios = builder.variable("exponential", len(rows)), True
+    builder.add(cp.ExpCone(pick(excess, rows), t * np.ones(len(rows)), bound))
+    return dot(selection(rows, len(is_possible)).T, bound)
+
+
+def _terms(builder: Builder, branch: Branch, losses: list[Value], possible: list[Array]) -> _Terms:
+    cost: Value = 0.0
+    payoffs = [branch.curve.hinges.get(1.0, 0.0) * values for values in losses]
+    for tail, weight in branch.curve.hinges.items():
+        if tail < 1:
+            threshold = builder.variable("threshold")
+            cost += weight * threshold
+            payoffs = [p + weight / tail * cp.pos(v - threshold) for p, v in zip(payoffs, losses, strict=True)]
+    for weight, measure in entropic_parts(branch):
+        level, t = builder.variable("level"), builder.variable("temperature", nonneg=True)
+        cost += weight * (level + (measure.entropy - 1) * t)
+        bounds = [_exponentials(builder, v - level, t, rows) for v, rows in zip(losses, possible, strict=True)]
+        payoffs = [payoff + weight * bound for payoff, bound in zip(payoffs, bounds, strict=True)]
+    return _Terms(cost, payoffs)
+
+
+def _on_one_law(builder: Builder, branch: Branch, losses: Value, weights: Array) -> Value:
+    terms = _terms(builder, branch, [losses], [weights > 0])
+    return terms.cost + weights @ terms.payoffs[0]
+
+
+def _math(loss: str, value: str, *rows: str, variables: tuple[str, ...] = (), legend: tuple[str, ...] = ()) -> Math:
+    """The program of `_terms`, for the scenario loss `loss`, whose payoffs H enter through `value`."""
+    exponential = rf"t@ \exp(({loss} - y@) / t@)"
+    return Math(
+        rf"<<sum: \sum_{{n}} \nu@_n (y@_n + (\eta@_n - 1) t@_n) + \sum_{{l}} \omega@_l x@_l + {value} // "
+        rf"* y@ + (\eta@ - 1) t@ + {value}>>",
+        (
+            rf"H@_i \ge <<sum: \sum_{{n}} \nu@_n t@_n \exp(({loss} - y@_n) / t@_n) + "
+            rf"\sum_{{l}} \omega@_l ({loss} - x@_l)_+ / \tau@_l // {exponential}>> | i",
+            r"<<sum: t@_n \ge 0 | n // t@ \ge 0 | >>",
+            *rows,
+        ),
+        ("<<sum: y@_n // y@>>", "<<sum: t@_n // t@>>", "<<sum: x@_l>>", "H@_i", *variables),
+        legend=(
+            _ENTROPY,
+            r"<<sum: \nu@_n, \omega@_l, \tau@_l: the weight of EVaR $n$, and the weight and the tail of ES $l$>>",
+            *legend,
+        ),
+    )
+
+
+@rule(
+    "EVaR by exponential cones",
+    OURS,
+    (Single, Polytope, Reweighted),
+    "WR",
+    needs.SAMPLES,
+    _HAS_EVAR,
+    _SUMS,
+    math=_math(r"f(a, \xi!_i)", "#", legend=(r"\xi!_i: scenario $i$<<Polytope: , of any model>>",)),
+)
+def on_scenarios(case: Case, builder: Builder) -> cp.Expression:
+    """EVaR is a minimum over a level and a temperature of an expectation, and on a convex set the minimum and the
+    adversary's maximum exchange."""
+    case, constant = centred(case, builder)
+    samples = samples_of(case.ambiguity)
+    losses = [named_losses(case, builder, sample) for sample in samples]
+    widest = [widest_member(case.ambiguity)] if isinstance(case.ambiguity, Reweighted) else [s.weights for s in samples]
+    terms = _terms(builder, case.branch, losses, [weights > 0 for weights in widest])
+    expected = builder.compile(case.expecting([1], np.zeros(1), loss=Payoffs(case.loss, samples, terms.payoffs)))
+    return case.branch.total * constant + terms.cost + expected
+
+
+@rule(
+    "EVaR after bounded moves",
+    OURS,
+    Wasserstein,
+    "WR MA2 MA1",
+    Need("", lambda case, builder: math.isinf(case.ambiguity.p)),
+    _HAS_EVAR,
+    _SUMS,
+    needs.SAMPLES,
+    needs.PIECEWISE,
+    math=_math("u@_i", r"\sum_{i} \pi_i H@_i"),
+)
+def after_moves(case: Case, builder: Builder) -> cp.Expression:
+    """At infinite p each scenario moves to its own worst point, and that law dominates all others."""
+    # With no price on transport, the mean's program has one variable, which bounds each scenario's worst loss.
+    (worst,) = transport.apply(case.expecting([1], np.zeros(1)), builder).variables()
+    return _on_one_law(builder, case.branch, worst, case.ambiguity.nominal.weights)
+
+
+@rule(
+    "EVaR of a comonotone sum",
+    OURS,
+    Marginals,
+    "WR MA2",
+    _HAS_EVAR,
+    _SUMS,
+    needs.AFFINE,
+    Need("samples as marginals", lambda c, b: all(isinstance(law, Discrete) for law in c.ambiguity.nominal.laws)),
+    math=_math(
+        r"b + \xi_i^\top v@_+ - \zeta_i^\top v@_-",
+        r"\sum_{i} \pi_i H@_i",
+        r"v@_+ - v@_- = v, \ v@_+, v@_- \ge 0 | ",
+        variables=("v@_+", "v@_-"),
+        legend=(
+            MOMENTS[0],
+            r"\xi_i, \zeta_i, \pi_i: the marginals' quantiles on stretch $i$ of levels, on its mirror, and its width",
+        ),
+    ),
+)
+def comonotone(case: Case, builder: Builder) -> cp.Expression:
+    """The comonotone sum is the largest in convex order. It takes each component's quantiles upwards where its slope
+    is positive, and downwards where it is negative."""
+    laws, (constant, slope) = case.ambiguity.nominal.laws, case.loss.affine_parts()
+    require_affine(slope)
+    breaks = np.concatenate([[0.0], *(law.breaks for law in laws)])
+    edges = np.unique(np.append(breaks, 1 - breaks).round(13))
+    middle = (edges[1:] + edges[:-1]) / 2
+    builder.reserve(2.0 * len(middle) * len(laws))
+    rising = np.column_stack([law.quantile(middle, 1 - middle) for law in laws])
+    short, losses = builder.variable("short", len(laws), nonneg=True), builder.variable("loss", len(middle))
+    builder.add(slope + short >= 0, losses == rising @ (slope + short) - rising[::-1] @ short)
+    return case.branch.total * constant + _on_one_law(builder, case.branch, losses, np.diff(edges))
+
+
+@rule(
+    "EVaR on mixtures of normal laws",
+    OURS,
+    Polytope,
+    "WR",
+    _HAS_EVAR,
+    _ALONE,
+    needs.AFFINE,
+    Need("", lambda case, builder: not case.ambiguity.is_discrete),
+    Need(
+        "samples or normal laws as models",
+        lambda case, builder: all(isinstance(model, Empirical | Elliptical) for model in case.ambiguity.models),
+    ),
+    math=Math(
+        r"* y@ + \eta@ t@",
+        (r"t@ \log E_k \exp(f(a, X) / t@) \le y@ | k", r"t@ \ge 0 | "),
+        ("y@", "t@"),
+        legend=(
+            _ENTROPY,
+            r"E_k: the expectation under model $k$. For a normal loss with mean $m$ and deviation $s$, the left side "
+            r"is $m + s^2 / (2 t)$",
+        ),
+    ),
+)
+def normal_mixtures(case: Case, builder: Builder) -> cp.Expression:
+    """An exponential moment is linear in the mixture, so it is largest at one of the models. They share the
+    temperature."""
+    ((weight, measure),) = entropic_parts(case.branch)
+    level, t = builder.variable("level"), builder.variable("temperature", nonneg=True)
+    for model in case.ambiguity.models:
+        if isinstance(model, StudentT):
+            raise InfiniteRiskError(f"EVaR needs an exponential moment, and {model} has none")
+        if isinstance(model, Empirical):
+            excess = named_losses(case, builder, model) - level
+            builder.add(model.weights @ _exponentials(builder, excess, t, model.weights > 0) <= t)
+            continue
+        found, premium = exposure(case.but(ambiguity=Single(model)), builder), builder.variable("premium")
+        builder.add(geometric_mean(premium, 2 * t, found.deviation, 0.5), found.mean + premium <= level)
+    return weight * (level + measure.entropy * t)
+
+
+@rule(
+    "EVaR without an exponential moment",
+    "",
+    (TwoMoments, CentralMoment, RawMoments, Wasserstein),
+    "WR MA2",
+    _HAS_EVAR,
+    Need("", lambda case, builder: case.branch.is_convex and case.loss.structure is not None),
+    Need("", lambda case, builder: getattr(case.ambiguity, "shape", None) != "gaussian"),
+    Need("", lambda case, builder: not isinstance(case.ambiguity, Wasserstein) or math.isfinite(case.ambiguity.p)),
+    rank=Rank.REFUSAL,
+)
+def unbounded(case: Case, builder: Builder) -> cp.Expression:
+    """Always refuses."""
+    if case.structure.is_convex and getattr(case.ambiguity, "support", None) is None:
+        raise InfiniteRiskError(UNBOUNDED)
+    raise Refused(NO_METHOD)
+
+
+RULES = (on_scenarios, after_moves, comonotone, normal_mixtures, unbounded)
