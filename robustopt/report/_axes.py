@@ -96,7 +96,7 @@ def _labelled(values: Sequence[float], style: Style) -> dict[float, str]:
     for size, letter in ((1e6, "M"), (1e9, "bn")):
         if style == "number" and size <= max(map(abs, values)) < 1e13:
             unit, suffix = size, letter
-    return {value: f"{value / unit:z,.12g}{suffix}" for value in values}
+    return {value: f"{value / unit:z,.12g}{suffix}" if value or style == "percent" else "0" for value in values}
 
 
 def _dates(low: float, high: float) -> Axis:

@@ -38,9 +38,7 @@ def sweep(found: Findings, solved: Sweep) -> Section:
     name, unit = _value(found, "risk" if is_frontier else getattr(found.strategy, "objective", "risk"))
     points, values = solved.values.index.to_numpy(), solved.values.to_numpy()
     if is_frontier:
-        text = (
-            f"The value is the least {name} at each target for the expected return in a {period}. Both are fractions."
-        )
+        text = f"The value is the least {name} at each target for the expected return in a {period}."
         curve, titles = (
             Curve("frontier", values, points, True),
             (f"{name} ({unit.name})", f"return target (% a {period})"),

@@ -104,9 +104,10 @@ def _latest_weights(decisions: pd.DataFrame) -> list[Block]:
     held = _show.in_use(weights, "weight")
     if abs(cash := 1 - weights["weight"].sum()) >= _show.HELD:
         held = pd.concat([held, pd.DataFrame({"weight": [cash]}, ["(cash)"])])
+    start = "row " * (not isinstance(decided.index, pd.DatetimeIndex)) + str(row_label(decided.index[-1]))
     return [
-        f"The robust strategy's last decision was held from {row_label(decided.index[-1])}, and saw only the rows "
-        "before that. For weights from all the data, run the command portfolio or track.",
+        f"The robust strategy's last decision was held from {start}, and saw only the rows before that. For weights "
+        "from all the data, run the command portfolio or track.",
         Bars("The latest weights", held, "weight (% of wealth)", "percent", percent),
         Table(["asset", "weight"], [[str(name), percent(weight)] for name, weight in held["weight"].items()]),
     ]

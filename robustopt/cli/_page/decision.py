@@ -73,7 +73,8 @@ def _what_to_hold(weights: pd.Series) -> str:
     if held.empty:
         return "Hold none of the assets."
     shorts, cash = int((held < 0).sum()), 1 - weights.sum()
-    text = f"Hold {len(held)} of the {counted(len(weights), 'asset')}" + f", {shorts} of them short" * bool(shorts)
+    count = f"all {len(held)}" if len(held) == len(weights) > 2 else f"{len(held)} of the {len(weights)}"
+    text = f"Hold {count} asset{'s' * (len(weights) > 1)}" + f", {shorts} of them short" * bool(shorts)
     largest = in_prose([f"{name} ({percent(weight)})" for name, weight in held.iloc[:_NAMED].items()])
     text += f", led by {largest}." if len(held) > _NAMED else f": {largest}."
     if abs(cash) >= _show.HELD:
