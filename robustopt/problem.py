@@ -140,7 +140,7 @@ def _validate(objective: Any, constraints: Sequence[Any]) -> None:
                 f"{place} holds {odd}, which the check cannot evaluate. State it with real variables and constraints."
             )
         if index == 0 and (parts := parts_of_ratio(objective)) is not None:
-            if not (parts[0].is_concave() and parts[1].is_convex()):
+            if not (parts.reward.is_concave() and parts.risk.is_convex()):
                 raise ModelError(
                     "A ratio must be cp.Maximize(reward / risk) or cp.Minimize(risk / reward), with a concave reward "
                     f"and a convex risk. Got {brief(objective)}."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -23,6 +23,7 @@ from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, ModelError, UnboundedError, warn
 from robustopt.losses import Random, Variable
 from robustopt.losses.algebra import selection
+from robustopt.losses.labels import with_labels
 from robustopt.measures import Measure
 from robustopt.problem import Problem
 from robustopt.solving import Result
@@ -31,7 +32,7 @@ from robustopt.terms import Term
 
 ERRORS = ("absolute", "squared")
 OBJECTIVES = ("risk", "return", "ratio", "parity")
-_HIGH_RATE = 0.2  # A cost of trading, or a riskless return in one row, that is more likely a percentage.
+_HIGH_RATE = 0.2  # A cost of trading that is more likely a percentage.
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -110,6 +111,9 @@ class Allocation(Strategy):
         super()._check()
         _checks.choice("objective", self.objective, self._objectives)
         _checks.number("turnover_cost", self.turnover_cost, 0)
+        for name in ("groups", "exposures"):
+            if isinstance(getattr(self, name), Iterator):  # It could be read only once.
+                setattr(self, name, list(getattr(self, name)))
         if self.constraints is not None and not callable(self.constraints):
             raise ModelError("constraints must be a function of the weights, such as lambda w: [w['A'] <= w['B']].")
 
@@ -124,7 +128,12 @@ class Allocation(Strategy):
             limit.warn_if_idle()
         warn_of_amounts("The previous weights", self._previous(sample))
         most = np.abs(sample.table.to_numpy()).max()
-        rates = {"turnover_cost": self.turnover_cost, "riskless": self._riskless}
+        rates = {"turnover_cost": self.turnover_cost}
+        if self._riskless > max(sample.table.std().max() / 2, sample.mean.max()):
+            warn(
+                f"{option('riskless')} is {100 * self._riskless:g}% in every row, more than any asset earns. It is a "
+                "fraction for one row: divide a yearly rate by the rows in a year, or on the command line write 4%/year."
+            )
         if self.max_risk is not None and _checks.number("max_risk", self.max_risk) >= 1:
             rates["max_risk"] = self.max_risk
         for name, rate in rates.items():
@@ -139,6 +148,8 @@ class Allocation(Strategy):
     def _figures(self, sample: Sample) -> dict[str, Array] | None:
         if self.max_tracking_error is not None or self.max_drawdown is not None or self.objective == "ratio":
             return None
+        if self.max_turnover is not None and self._assets(sample).lack_some:
+            return None
         figures = {"forecast": self._forecast(sample)} if self._needs_forecast else {}
         previous = self._previous(sample) if self._weighs_trades else None
         if previous is None or (self.max_turnover is not None and not previous.any()):
@@ -152,7 +163,8 @@ class Allocation(Strategy):
         weights = Variable(assets.present, name="weights", nonneg=bool(lower.min() >= 0))
         is_counted = self.max_assets is not None or self.min_assets is not None
         held = cp.Variable(weights.size, name="held", boolean=True) if is_counted else None
-        cash = 1 - (budget[0] if budget[0] == budget[1] else cp.sum(weights))
+        # Parity solves for weights of another scale, so there the cash must be a constant.
+        cash = 1 - (budget[0] if self.objective == "parity" else cp.sum(weights))
         cash_return = self._riskless * cash if self._riskless else 0.0
 
         def expected_return() -> cp.Expression:
@@ -163,9 +175,9 @@ class Allocation(Strategy):
             # An asset that has left a backtest is sold, and that is a trade too.
             padded = weights if len(previous) == weights.size else _among(assets) @ weights
             traded = cp.norm1(padded - figures.get("previous_weights", previous))
-        before, benchmark = float(np.abs(previous).sum()), self._benchmark(sample)
+        benchmark = self._benchmark(sample)
         return Book(
-            weights, held, assets, sample, lower, upper, budget, cash_return, expected_return, traded, before, benchmark
+            weights, held, assets, sample, lower, upper, budget, cash_return, expected_return, traded, previous, benchmark
         )
 
     def _formulate(self, sample: Sample, figures: Mapping[str, Any] | None = None) -> Formulation:
@@ -176,8 +188,8 @@ class Allocation(Strategy):
         links = links_to_held(book)
         given = {name: getattr(self, name, None) for name in LIMITS}
         limits = [limit for name, value in given.items() if value is not None for limit in LIMITS[name](value, book)]
-        for constraint in self._own_constraints(book.weights):
-            if (limit := Limit.of(constraint)) is None:
+        for constraint in self._own_constraints(book):
+            if (limit := Limit.of(constraint, book.weights)) is None:
                 links.append(constraint)
             else:
                 limits.append(limit)
@@ -190,10 +202,14 @@ class Allocation(Strategy):
             reward=book.expected_return() if self._needs_forecast else None,
             hurdle=self._hurdle(sample),
             held=book.held,
+            unit=1 / book.weights.size,
         )
 
-    def _own_constraints(self, weights: Variable) -> Sequence[Any]:
-        found = () if self.constraints is None else self.constraints(weights)
+    def _own_constraints(self, book: Book) -> Sequence[Any]:
+        if self.constraints is None:
+            return ()
+        assets, weights = book.assets, book.weights
+        found = self.constraints(with_labels(_among(assets) @ weights, tuple(assets.named)) if assets.lack_some else weights)
         return found if isinstance(found, list | tuple) else [found]
 
     def _limits(self, model: Formulation, risk: Term) -> list[Limit]:
@@ -214,12 +230,12 @@ class Allocation(Strategy):
         limits = self._limits(model, risk)
         return Posed(model, risk, limits, Problem(objective, [*(limit.constraint for limit in limits), *model.links]))
 
+    def _optimum(self, posed: Posed) -> Result:
+        drawdown = next((limit for limit in posed.limits if isinstance(limit, Drawdown)), None)
+        found = None if drawdown is None else drawdown.solve_in_rounds(posed.problem, self.solve_options or {})
+        return found or super()._optimum(posed)
+
     def _solve(self, posed: Posed) -> Result:
-        for limit in posed.limits:
-            if isinstance(limit, Drawdown) and (
-                result := limit.solve_in_rounds(posed.problem, self.solve_options or {})
-            ):
-                return result
         try:
             return super()._solve(posed)
         except NoReward as error:

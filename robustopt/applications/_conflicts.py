@@ -14,6 +14,7 @@ from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, RobustOptError
 from robustopt.problem import Problem
 from robustopt.solving import NoOptimum, Settings
+from robustopt.solving.tolerances import NOISE
 
 _DIGITS = 3  # Of a bound that is advised.
 
@@ -30,26 +31,42 @@ def in_words(
     if not involved:
         return error
     lines = ["No decision meets these limits together:", *(f"  {limit.argument}: {limit}" for limit in involved)]
-    if is_long_only:
+    if is_long_only and any(limit.name not in ("min_assets", "max_assets") for limit in involved):
         lines.append(f"Short sales are ruled out too, by {option('min_weight')}.")
-    remedies = _remedies(involved, constraints, options)
+    remedies = _remedies(involved, limits, constraints, options)
     if remedies:
         lines += ["Any one of these changes would resolve it:", *remedies]
-    elif remedies := _remedies(involved, error.constraints, options):
+    elif remedies := _remedies(involved, involved, error.constraints, options):
         lines += ["Any one of these changes resolves this conflict, but other limits conflict too:", *remedies]
     return InfeasibleError("\n".join(lines), error.constraints, error.attainable)
 
 
-def _remedies(limits: Sequence[Limit], constraints: Sequence[cp.Constraint], options: Mapping[str, Any]) -> list[str]:
-    distances = [(limit, _distance(limit, constraints, options)) for limit in limits if limit.held is None]
-    return [f"  {limit.argument}: {_change(limit, distance)}" for limit, distance in distances if distance]
+def _remedies(
+    involved: Sequence[Limit], limits: Sequence[Limit], constraints: Sequence[cp.Constraint], options: Mapping[str, Any]
+) -> list[str]:
+    """Limits of one argument that share a bound, such as a cap on each sector, are moved together."""
+
+    def kind(limit: Limit) -> Any:
+        return id(limit) if limit.given is not None else (limit.name, limit.sense, limit.bounds.tobytes())
+
+    lines = []
+    for first in {kind(limit): limit for limit in involved}.values():
+        together = [limit for limit in limits if kind(limit) == kind(first)]
+        if distance := _distance(together, constraints, options):
+            has_siblings = sum(limit.name == first.name for limit in limits) > 1
+            scope = f", in all {len(together)} limits" if len(together) > 1 else f", for {first.what}" * has_siblings
+            lines.append(f"  {first.argument}: {_change(first, distance)}{scope}")
+    return lines
 
 
-def _distance(limit: Limit, constraints: Sequence[cp.Constraint], options: Mapping[str, Any]) -> float | None:
-    """The least shift of the bound that meets all the constraints. None if no shift does, or none was found."""
+def _distance(limits: list[Limit], constraints: Sequence[cp.Constraint], options: Mapping[str, Any]) -> float | None:
+    """The least shift of these bounds that meets all the constraints. None if no shift does, or none was found."""
     shift = cp.Variable(name="shift")
-    others = [one for one in constraints if one is not limit.constraint]
-    problem = Problem(cp.Minimize(cp.abs(shift)), [*others, limit.moved(limit.bound + shift)])
+    moved = [one for limit in limits for one in limit.shifted(shift) or ()]
+    if not moved:
+        return None
+    others = [one for one in constraints if not any(one is limit.constraint for limit in limits)]
+    problem = Problem(cp.Minimize(cp.abs(shift)), [*others, *moved])
     try:
         problem._solve(Settings.of(**options))
     except (NoOptimum, RobustOptError):
@@ -60,13 +77,13 @@ def _distance(limit: Limit, constraints: Sequence[cp.Constraint], options: Mappi
 def _change(limit: Limit, shift: float) -> str:
     verb, bounds = "raise" if shift > 0 else "lower", limit.bounds
     if np.ptp(bounds):
-        return f"{verb} each bound by {shown(_rounded(abs(shift), 1), limit.is_share)}"
+        return f"{verb} each bound by {shown(_rounded(abs(shift), abs(shift)), limit.is_share)}"
     return f"{verb} {shown(bounds[0], limit.is_share)} to {shown(_rounded(bounds[0] + shift, shift), limit.is_share)}"
 
 
 def _rounded(value: float, direction: float) -> float:
     """A few digits, rounded in the direction of the change, so that the advice works when it is followed."""
-    if value == 0:
+    if abs(value) < NOISE * abs(direction):
         return 0.0
     step = 10.0 ** (math.floor(math.log10(abs(value))) - _DIGITS + 1)
     nearest = round(value / step)

@@ -12,9 +12,10 @@ import numpy as np
 
 from robustopt._checks import Array
 from robustopt.applications._limits import Limit
-from robustopt.errors import RobustOptError
+from robustopt.errors import InfeasibleError, RobustOptError
 from robustopt.problem import Problem
-from robustopt.solving import NoOptimum, Result, Settings
+from robustopt.solving import Diagnosis, NoOptimum, Result, Settings
+from robustopt.solving.solvers import Status
 from robustopt.solving.tolerances import MARGIN, TOLERANCE
 
 _MOST_ROUNDS = 30
@@ -52,6 +53,13 @@ class Drawdown(Limit):
             peaks - troughs
         ) <= self.bound
 
+    def _raise_conflict(self, relaxed: Problem, rows: list[cp.Constraint], settings: Settings) -> None:
+        """What conflicts with some of the falls conflicts with the cap, and is found far sooner."""
+        error = Diagnosis(relaxed._model, settings).error(Status.INFEASIBLE)
+        if isinstance(error, InfeasibleError) and error.constraints:
+            conflict = [self.constraint if rows and one is rows[0] else one for one in error.constraints]
+            raise InfeasibleError(str(error), conflict, error.attainable) from None
+
     def solve_in_rounds(self, problem: Problem, options: Mapping[str, Any]) -> Result | None:
         """Solve with only the falls that some round has found too deep, until there are no more of them.
 
@@ -69,7 +77,9 @@ class Drawdown(Limit):
             relaxed._model.workspace = problem._model.workspace
             try:
                 result = relaxed._solve(settings)
-            except (NoOptimum, RobustOptError):
+            except (NoOptimum, RobustOptError) as failure:
+                if isinstance(failure, NoOptimum) and failure.status is Status.INFEASIBLE:
+                    self._raise_conflict(relaxed, rows, settings)
                 return None
             falls = self._falls()
             if max(falls.values()) <= self.bound * (1 + MARGIN * TOLERANCE):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +15,8 @@ import pandas as pd
 
 from robustopt._checks import Array
 from robustopt._cvxpy import Equality, Inequality
-from robustopt.data._notes import option
 from robustopt.errors import ModelError, warn
+from robustopt.losses import Variable
 from robustopt.losses.algebra import brief
 from robustopt.solving.tolerances import FAINT
 
@@ -42,6 +43,15 @@ class Line(NamedTuple):
     is_met: bool
     price: float
     is_share: bool
+
+
+def flag_of(name: str) -> str:
+    return {"groups": "--group", "exposures": "--limit"}.get(name, "--" + name.replace("_", "-"))
+
+
+def argument(name: str) -> str:
+    """A limit's name as Python and the command line spell it."""
+    return f"{name}= ({flag_of(name)})"
 
 
 def as_frame(lines: Iterable[Line]) -> pd.DataFrame:
@@ -77,7 +87,7 @@ class Limit:
     given: cp.Constraint | None = None
 
     @classmethod
-    def of(cls, constraint: Any) -> Limit | None:
+    def of(cls, constraint: Any, weights: Variable) -> Limit | None:
         """A user's own constraint, unless it is a cone."""
         if not isinstance(constraint, cp.Constraint):
             raise ModelError(f"constraints must return a list of cvxpy constraints, but one is {constraint!r:.80}.")
@@ -89,8 +99,10 @@ class Limit:
             left, right, sense = right, left, "at least"
         if not right.is_constant() or left.size < right.size:
             left, right, sense = constraint.expr, 0.0, "exactly" if is_equality else "at most"
-        what = constraint.label or brief(left, 60)
-        return cls("constraints", what, left, sense, right, is_share=False, given=constraint)
+        text = re.sub(r"weights\[(\d+)\]", lambda place: f"w[{(weights.labels or ())[int(place[1])]!r}]", str(left))
+        entries = getattr(left, "labels", None)
+        what = constraint.label or ("the weight" if left is weights else brief(text, 60))
+        return cls("constraints", what, left, sense, right, entries, is_share=False, given=constraint)
 
     @cached_property
     def constraint(self) -> cp.Constraint:
@@ -103,6 +115,15 @@ class Limit:
         if self.sense == "exactly":
             return self.quantity == bound
         return self.quantity <= bound if self.sense == "at most" else self.quantity >= bound
+
+    def shifted(self, shift: cp.Variable) -> list[cp.Constraint] | None:
+        """The limit with a variable added to its bound. None if that cannot be written beside the booleans."""
+        if self.held is None:
+            return [self.moved(self.bound + shift)]
+        if self.sense == "at most" and np.isfinite(self.reach):
+            return [self.moved(self.bound + shift), self.moved(self.reach * self.held)]
+        is_floor = self.sense == "at least" and self.quantity.is_nonneg()
+        return [self.moved(cp.multiply(self.bound, self.held) + shift)] if is_floor else None
 
     @property
     def direction(self) -> int:
@@ -123,7 +144,7 @@ class Limit:
 
     @property
     def argument(self) -> str:
-        return self.name if self.given is not None else option(self.name)
+        return self.name if self.given is not None else argument(self.name)
 
     def _room(self, values: Array) -> Array:
         """How far each entry is within its bound, with 0 where it binds. It is negative where the limit is broken."""

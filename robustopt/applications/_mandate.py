@@ -29,10 +29,14 @@ class Assets:
     present: pd.Index
     named: pd.Index
 
+    @property
+    def lack_some(self) -> bool:
+        return len(self.present) < len(self.named)
+
     def values(self, name: str, value: Any, others: float | None = None, infinite: bool = False) -> Array:
         """A setting's number for each asset that is present."""
         values = by_column(name, value, self.named, others, infinite)
-        return values if len(self.present) == len(self.named) else values[self.named.get_indexer(self.present)]
+        return values[self.named.get_indexer(self.present)] if self.lack_some else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class Book:
         lower, upper: The user's bounds on each weight.
         budget: The least and the most that the weights may sum to.
         cash_return: What the wealth that is not invested adds to the portfolio's return.
-        traded: The sum of the sizes of the trades, and `before` that of the weights before them.
+        traded: The sum of the sizes of the trades from `previous`, which has a weight for each named asset.
         benchmark: Its return in each row, if there is one.
     """
 
@@ -58,7 +62,7 @@ class Book:
     cash_return: Any
     expected_return: Callable[[], cp.Expression]
     traded: cp.Expression | None
-    before: float
+    previous: Array
     benchmark: Array | None
 
     @property
@@ -150,7 +154,9 @@ def _groups(groups: Any, book: Book) -> list[Limit]:
         for member in members:
             if not (isinstance(member, Hashable) and member in named):
                 _checks.choice("A group's member", member, book.assets.named)
-        total = book.assets.present.isin(members).astype(float) @ book.weights
+        if not (is_member := book.assets.present.isin(members)).any():
+            continue
+        total = is_member.astype(float) @ book.weights
         what, reach = f"the weight of the group {_checks.listed(members, 4)}", (None, max(book.most_long, 1.0))
         limits += _between("groups", what, total, ends_of("a group", group[1:]), reach)
     return limits
@@ -161,6 +167,8 @@ def _exposures(exposures: Any, book: Book) -> list[Limit]:
     for number, (given, *ends) in enumerate(_triples("exposures", exposures, "loadings"), 1):
         # A dict may name only the assets that are exposed. A series that lacks some is more likely a mistake.
         loadings = book.assets.values("An exposure's loadings", given, 0.0 if isinstance(given, dict) else None)
+        if book.assets.lack_some and not loadings.any():
+            continue
         name = getattr(given, "name", None)
         is_group = bool(np.isin(loadings, (0, 1)).all())
         what = f"exposure {number}" if name is None else f"the {'weight of' if is_group else 'exposure to'} {name}"
@@ -184,13 +192,17 @@ def _triples(name: str, value: Any, first: str) -> Sequence[Any]:
 def _max_leverage(most: Any, book: Book) -> list[Limit]:
     size = cp.sum(book.weights) if book.weights.is_nonneg() else cp.norm1(book.weights)
     most, reach = _checks.number("max_leverage", most, 0), book.most_long + book.most_short
-    return [Limit("max_leverage", "the leverage", size, "at most", most, reach=reach)]
+    return [Limit("max_leverage", "the leverage", size, "at most", most, reach=reach, is_share=False)]
 
 
 def _max_turnover(most: Any, book: Book) -> list[Limit]:
-    most, reach = _checks.number("max_turnover", most, 0), book.before + book.most_long + book.most_short
-    # The first purchase, out of cash, is not turnover.
-    return [] if not book.before else [Limit("max_turnover", "the turnover", book.traded, "at most", most, reach=reach)]
+    most, sizes = _checks.number("max_turnover", most, 0), np.abs(book.previous)
+    if not sizes.any():
+        return []  # The first purchase, out of cash, is not turnover.
+    # An asset that has left must be sold, and the money invested again, whatever the cap.
+    forced = 2 * sizes[~book.assets.named.isin(book.assets.present)].sum()
+    reach = sizes.sum() + book.most_long + book.most_short
+    return [Limit("max_turnover", "the turnover", book.traded, "at most", most + forced, reach=reach)]
 
 
 def _max_tracking_error(most: Any, book: Book) -> list[Limit]:

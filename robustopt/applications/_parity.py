@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
-from robustopt.applications._limits import shown
+from robustopt.applications._limits import argument, shown
 from robustopt.applications._mandate import ends_of
 from robustopt.applications._strategy import Formulation, Posed
 from robustopt.data._notes import option
@@ -75,7 +75,7 @@ def solve(posed: Posed, options: Mapping[str, Any]) -> Result:
     broken = [line for line in posed.lines(with_prices=False) if not line.is_met]
     if broken or not all(link.value() for link in model.links):
         found = [
-            f"  {option(line.limit)}: {line.quantity} is {shown(line.value, line.is_share)}, and must be "
+            f"  {argument(line.limit)}: {line.quantity} is {shown(line.value, line.is_share)}, and must be "
             f"{line.sense} {shown(line.bound, line.is_share)}"
             for line in broken[:10]
         ]

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import cvxpy as cp
+import numpy as np
 
 from robustopt._checks import Array
 from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Posed, Strategy
+
+_TRACE = 1e-10  # A weight far below what the check can see.
 
 
 class Refits:
@@ -35,7 +38,8 @@ class Refits:
         else:
             posed = self._posed = self._built(strategy, sample, radius, figures)
         strategy._solve(posed)
-        return posed.model.decision
+        # Checking each decision again, as a fit does, would take as long as the solve. So only traces are cleared.
+        return np.where(np.abs(decision := posed.model.decision) < _TRACE, 0.0, decision)
 
     def _built(
         self, strategy: Strategy, sample: Sample, radius: float | None, figures: dict[str, Array] | None

@@ -42,6 +42,7 @@ class Formulation:
         cost: What trading adds to the objective.
         reward: The expected return, if the objective needs it; `hurdle` is what a ratio takes off it.
         held: A boolean for each entry of the decision, if their number is limited.
+        unit: The usual size of the decision, where that is known before the solve.
     """
 
     variable: cp.Variable
@@ -53,6 +54,7 @@ class Formulation:
     hurdle: float = 0.0
     held: cp.Variable | None = None
     step: Any = 1.0
+    unit: float = 0.0
 
     @property
     def decision(self) -> Array:
@@ -253,17 +255,21 @@ class Strategy:
     def _problem(self, model: Formulation, ambiguity: Ambiguity) -> Posed:
         return self._pose(model, self._term(model.loss, ambiguity))
 
+    def _optimum(self, posed: Posed) -> Result:
+        return posed.problem.solve(**(self.solve_options or {}))
+
     def _solve(self, posed: Posed) -> Result:
         """The decision is left in the formulation's variables."""
         options = self.solve_options or {}
         try:
-            return posed.problem.solve(**options)
+            return self._optimum(posed)
         except InfeasibleError as error:
             is_long_only = posed.model.variable.name() == "weights" and posed.model.variable.is_nonneg()
             raise _conflicts.in_words(error, posed.limits, posed.problem.constraints, options, is_long_only) from None
 
     def _tidied(self, posed: Posed, result: Result) -> Result:
-        return with_exact_zeros(posed.model.variable, posed.problem.objective, posed.problem.constraints, result)
+        problem = posed.problem
+        return with_exact_zeros(posed.model.variable, posed.model.unit, problem.objective, problem.constraints, result)
 
     def _decide(self, posed: Posed) -> Decision:
         result = self._tidied(posed, self._solve(posed))

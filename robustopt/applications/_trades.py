@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -77,11 +77,20 @@ def trades_to(target: Array, holdings: Holdings, rate: float, whole_shares: bool
     trades[(np.abs(trades) * prices < TOLERANCE * wealth) & (target != 0)] = 0
     if trades.any() or holdings.cash < least_cash:
         trades = _affordable(trades, held, lambda one: cash_after(one) >= least_cash + ROUNDING * wealth)
-    desk = _Desk(held, prices / wealth, holdings.cash / wealth, rate, posed, least_cash / wealth)
+    slack = (rate * np.abs(trades) @ prices + whole_shares * prices[involved].max(initial=0.0)) / wealth
+    limits = [one for limit in posed.limits for one in _with_slack(limit, slack)]
+    desk = _Desk(held, prices / wealth, holdings.cash / wealth, rate, posed, limits, least_cash / wealth)
     trades = desk.within_limits(desk.rounded(trades, planned_cash / wealth) if whole_shares else trades, whole_shares)
     columns = {"price": prices, "held": held, "trade": trades + 0.0, "after": held + trades}
     orders = pd.DataFrame(columns, assets.rename("asset"))[(held != 0) | (trades != 0)]
     return Trades(orders, (held + trades) * prices / wealth, rate * float(np.abs(trades) @ prices), cash_after(trades))
+
+
+def _with_slack(limit: Limit, slack: float) -> list[Limit]:
+    """An exact budget can be met only to within the costs and the price of a share."""
+    if limit.name != "budget" or limit.sense != "exactly":
+        return [limit]
+    return [replace(limit, sense="at least", bound=limit.bound - slack), replace(limit, sense="at most", bound=limit.bound + slack)]
 
 
 def _affordable(trades: Array, held: Array, is_paid: Callable[[Array], bool]) -> Array:
@@ -111,19 +120,15 @@ class _Desk:
     cash: float
     rate: float
     posed: Posed
+    limits: list[Limit]
     least_cash: float
 
     def _cash_after(self, trades: Array) -> float:
         return self.cash - float(trades @ self.prices + self.rate * np.abs(trades) @ self.prices)
 
-    @property
-    def _limits(self) -> list[Limit]:
-        """Cash that is left over, or spent on costs, breaks no budget."""
-        return [limit for limit in self.posed.limits if limit.name != "budget"]
-
     def _excess(self, trades: Array) -> float:
         self.posed.model.adopt((self.held + trades) * self.prices)
-        return sum(limit.excess() for limit in self._limits)
+        return sum(limit.excess() for limit in self.limits)
 
     def rounded(self, wanted: Array, planned_cash: float) -> Array:
         """Every trade is rounded down, which frees cash, and then up again where the cash and the limits allow."""
@@ -154,7 +159,7 @@ class _Desk:
             size <= _MOST_CHANGE + 2 * prices[kept].max() * whole_shares,
             *self.posed.model.links,
             # Whole shares under a curved limit would need a search that can take long.
-            *(limit.constraint for limit in self._limits if limit.quantity.is_pwl() or not whole_shares),
+            *(limit.constraint for limit in self.limits if limit.quantity.is_pwl() or not whole_shares),
         ]
         try:
             solve(Model(cp.Minimize(size), constraints), Settings(tolerance=0.01, time_limit=_SECONDS))

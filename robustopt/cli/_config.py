@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import os
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from robustopt import _checks
 from robustopt.cli._parser import commands_of, parser
 from robustopt.errors import ModelError
 
@@ -22,18 +22,33 @@ def expanded(argv: Sequence[str]) -> list[str]:
         return list(argv)
     folder, settings = Path(os.path.expanduser(given.config)).parent, _read(given.config)
     actions = {flag[2:]: one for one in commands_of(top)[given.command]._actions for flag in one.option_strings}
+    commands = commands_of(top)
+    sections = {name: settings.pop(name) for name in list(settings) if name in commands and isinstance(settings[name], dict)}
+    settings |= sections.get(given.command, {})
     files = [] if not (listed := settings.pop("files", [])) or given.files else _as_list(listed)
     flags = []
     for key, value in settings.items():
-        name = _checks.choice(
-            f"A key of {given.config}", key.replace("_", "-"), actions.keys() - {"config", "help", ""}
-        )
+        name = _flag_named(key.replace("_", "-"), given, commands)
         if getattr(given, actions[name].dest) is actions[name].default:
             flags += _flags(name, value, actions, folder)
     command, *rest = argv
     at = next(place for place, word in enumerate(rest) if word.partition("=")[0] == "--config")
     del rest[at : at + (1 if "=" in rest[at] else 2)]
     return [command, *(_beside(folder, str(file)) for file in files), *flags, *rest]
+
+
+def _flag_named(name: str, given: argparse.Namespace, commands: Any) -> str:
+    flags = {command: [flag[2:] for one in own._actions for flag in one.option_strings] for command, own in commands.items()}
+    own = sorted(set(flags[given.command]) - {"config", "help", ""})
+    if name in own:
+        return name
+    if takers := [command for command in flags if name in flags[command] and command != given.command]:
+        raise ModelError(
+            f"{given.config}: {name} is not a flag of {given.command}. To use the file with several commands, put that "
+            f"key in a section such as [{takers[0]}]."
+        )
+    near = "".join(f" Did you mean {one!r}?" for one in difflib.get_close_matches(name, own, n=1))
+    raise ModelError(f"{given.config}: {name} is not a flag of {given.command}.{near}")
 
 
 def _read(path: str) -> dict[str, Any]:

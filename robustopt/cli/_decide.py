@@ -50,6 +50,8 @@ def _allocate(
     start = has_holdings or arguments.previous_weights
     only_with(arguments, start, "--previous-weights or --holdings", "turnover_cost", "max_turnover")
     holdings = _holdings_among(returns.columns, arguments, report) if has_holdings else None
+    if holdings is not None and arguments.max_turnover is not None and not holdings.worth.any():
+        report.warn("--max-turnover has no effect, since a first purchase out of cash is not capped.")
     known = {} if holdings is None else {"previous_weights": holdings.weights}
     tracked = index.name if kind is Tracker and index is not None else None
     strategy = strategy_of(kind, arguments, report, returns, tracked, **known)

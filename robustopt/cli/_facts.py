@@ -69,6 +69,9 @@ def product_settings(path: str, products: pd.Index, report: Report) -> dict[str,
         report.note(f"{records.file}: did not use {_checks.listed(unused)}. It reads salvage, stock and pack size.")
     if (others := records.given[records.names.isna()]).size:
         report.warn(f"{records.file}: there is no demand for {_checks.listed(others)}, so nothing is ordered of them.")
+    for title in filter(None, titles.values()):
+        if records.frame[title].str.contains("%").any():
+            raise ModelError(f"{records.file} gives {title} as a percentage. It must be an amount for one unit.")
     price, cost = (_numbers(records, str(titles[name]), lines, products) for name in ("price", "cost"))
     salvage, stock, pack_size = (
         records.numbers(titles[name])[lines].set_axis(products).fillna(0.0)

@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,19 @@ from robustopt.data import DataWarning
 from robustopt.data._records import numbers, read_records
 from robustopt.errors import ModelError
 
-_NAMES = ("symbol", "ticker", "asset", "product", "item", "sku", "instrument", "code", "security", "name", "isin")
+NAMES = ("symbol", "ticker", "asset", "product", "item", "sku", "instrument", "code", "security", "name", "isin", "slice")
+_REMARK = re.compile(r"\(.*\)|\[.*\]|\b(in )?(USD|EUR|GBP|CHF)\b")
 
 
 def key(text: Any) -> str:
     """Letters and digits only, so that BRK.B is BRK-B."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(text)).casefold())
+
+
+def title_among(titles: Iterable[str], spellings: Iterable[str]) -> str | None:
+    """The title with the earliest of these spellings. A currency or a remark in brackets does not count."""
+    bare = {key(_REMARK.sub("", title)): title for title in list(titles)[::-1]}
+    return next((bare[key(spelling)] for spelling in spellings if key(spelling) in bare), None)
 
 
 def _without_flags(error: ModelError) -> str:
@@ -40,33 +47,30 @@ class Records:
         names: The known name of each row, or None.
     """
 
-    def __init__(self, path: str, known: Iterable[Any], report: Report):
+    def __init__(self, path: str, known: Iterable[Any], report: Report, is_wanted: Callable[[list[str]], bool] | None = None):
         self.file = Path(path).name
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DataWarning)
             try:
-                self.frame = read_records(path)
+                self.frame = read_records(path, is_wanted)
             except ModelError as error:
                 raise ModelError(_without_flags(error)) from None
         report.note(*(f"{self.file}: {note}" for note in self.frame.attrs["notes"]))
+        for warning in caught:
+            report.warn(f"{self.file}: {warning.message}")
         exact = {str(name): name for name in known}
         counts = Counter(map(key, exact))
         loose = {key(text): name for text, name in exact.items() if counts[key(text)] == 1 and key(text)}
         found = {
             title: [exact.get(cell, loose.get(key(cell))) for cell in cells] for title, cells in self.frame.items()
         }
-        usual = self.column(_NAMES) or self.frame.columns[0]
+        usual = self.column(NAMES) or self.frame.columns[0]
         self.name_column = max(found, key=lambda title: (len(set(found[title]) - {None}), title == usual))
         self.given = self.frame[self.name_column]
         self.names = pd.Series(found[self.name_column], self.frame.index, object)
 
     def column(self, spellings: Iterable[str]) -> str | None:
-        """The column with the earliest of these titles. A unit or a remark in brackets does not count."""
-        titles = {
-            key(re.sub(r"\(.*\)|\[.*\]|\b(in )?(USD|EUR|GBP|CHF)\b", "", title)): title
-            for title in self.frame.columns[::-1]
-        }
-        return next((titles[key(spelling)] for spelling in spellings if key(spelling) in titles), None)
+        return title_among(self.frame.columns, spellings)
 
     def numbers(self, column: str | None) -> pd.Series:
         """NaN where a cell is empty, and everywhere if there is no such column."""

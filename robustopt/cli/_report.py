@@ -22,11 +22,6 @@ from robustopt.data._notes import option
 
 # The library names an argument both ways, as in `kind='prices' (--kind prices)`.
 _BOTH_WAYS = re.compile(r"\b[a-z_]+=(?:'[^']*'|\w*) \((--[^()]*)\)")
-_FLAGS = {"groups": "--group", "exposures": "--limit", "unit_cost": "--unit-cost or --products"}
-
-
-def flag_of(argument: str) -> str:
-    return _FLAGS.get(argument, "--" + argument.replace("_", "-"))
 
 
 def inert(text: Any) -> str:
@@ -39,8 +34,7 @@ def with_flags(message: str) -> str:
     for place, label in re.findall(r"^  (constraints\[\d+\]): (.*)$", message, re.MULTILINE):
         name = "--" + label.replace("_", "-") if label.isidentifier() else label
         message = message.replace(f"{place}: {label}", name).replace(place, name)
-    for argument, flag in _FLAGS.items():
-        message = message.replace(option(argument), flag)
+    message = message.replace(option("unit_cost"), "--unit-cost or --products")
     return inert(_BOTH_WAYS.sub(r"\1", message))
 
 

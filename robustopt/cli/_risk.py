@@ -100,7 +100,7 @@ def _position(holdings: Holdings | None, arguments: Namespace, report: Report) -
         stated: PerColumn | None = holdings.weights[holdings.worth != 0].to_dict()
     else:
         stated = None if arguments.weights is None else listed_or_read("--weights", arguments.weights, report)
-    samples = _samples(stated, arguments, report)
+    samples = _samples(stated, arguments, report) if holdings is None else _samples_of_holdings(stated, arguments, report)
     if arguments.weights is None and holdings is None and samples.shape[1] > 1:
         raise ModelError(
             f"There are {samples.shape[1]} columns: {_checks.listed(samples.columns)}. Pick one with --columns NAME, "
@@ -111,6 +111,15 @@ def _position(holdings: Holdings | None, arguments: Namespace, report: Report) -
         report.note(f"The weights sum to {weights.sum():.6g}, and were taken as they are.")
         warn_of_amounts("The weights", weights.to_numpy())
     return samples, weights
+
+
+def _samples_of_holdings(stated: Any, arguments: Namespace, report: Report) -> pd.DataFrame:
+    """The data as `portfolio` reads it, so that both give the holdings the same default radius, and one risk."""
+    notes, asides = list(report.notes), list(report.asides)
+    if set(stated) <= set(samples := load(arguments, report)):
+        return samples
+    report.notes, report.asides = notes, asides
+    return _samples(stated, arguments, report)
 
 
 def _samples(stated: PerColumn | None, arguments: Namespace, report: Report) -> pd.DataFrame:

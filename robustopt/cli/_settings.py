@@ -95,6 +95,8 @@ def per_row(name: str, value: Any, rows: pd.Index, arguments: Namespace, report:
     factor = _checks.number("--periods-per-year", periods, 0, ends="()") ** _GROWTH[name]
     root = "the square root of " * (_GROWTH[name] != 1)
     report.note(f"The yearly {flag(name)} was divided by {root}{periods:.4g}, the number of rows in a year.")
+    if len(entries) == 1:
+        report.note(f"So {flag(name)} is {100 * entries[0] / factor:.4g}% for one row.")
     found = [entry / factor if isinstance(entry, _values.Yearly) else entry for entry in entries]
     return (
         dict(zip(value, found, strict=True))
@@ -121,7 +123,8 @@ def listed_or_read(name: str, text: str, report: Report, is_forecast: bool = Fal
         lacking = "" if values is None else f", but {values.isna().idxmax()!r} has none"
         advice = " A broker's export goes in --holdings." * (values is None and not is_forecast)
         raise ModelError(f"{text} must have a name and a {what} in each row{lacking}.{advice}")
-    is_yearly = is_forecast and re.search(r"year|annual|p\.a", str(values.name), re.IGNORECASE)
+    title = str(values.name).lower()
+    is_yearly = is_forecast and re.search(r"year|annual|p\.a", title) and not re.search("dai?ly|day|week|month", title)
     return dict(
         zip(
             map(str, _checks.labels(text, values.index)),

@@ -11,10 +11,10 @@ import pandas as pd
 
 from robustopt.applications import Sweep
 from robustopt.applications._allocation import Allocation
-from robustopt.applications._limits import Line, shown
+from robustopt.applications._limits import Line, flag_of, shown
 from robustopt.cli import _model
 from robustopt.cli._findings import Findings, Position
-from robustopt.cli._report import Report, figure, flag_of, money, with_flags
+from robustopt.cli._report import Report, figure, money, with_flags
 from robustopt.comparison import COLUMNS, row_of
 from robustopt.evaluation import TOLERANCE
 
@@ -101,7 +101,7 @@ def list_orders(found: Findings, outcomes: pd.DataFrame, has_prices: bool, repor
 def _expected_return(found: Findings, strategy: Allocation, report: Report) -> None:
     weights, period = found.best.decision.to_numpy(), found.wording.period
     expected = report.fields["expected_return"] = strategy._expected_return(weights, found.sample)
-    if strategy._needs_forecast and found.result is not None:
+    if (strategy._needs_forecast or strategy.expected_returns is not None) and found.result is not None:
         ratio = f", and the ratio is {found.result.value:.4g}" * (strategy.objective == "ratio")
         source = "the data's mean" if strategy.expected_returns is None else "your forecast"
         report.say(f"By {source}, the expected return is {100 * expected:z.3g}% a {period}{ratio}.")
@@ -131,7 +131,12 @@ def list_binding(lines: Sequence[Line], objective: str, report: Report) -> None:
     own = [line for line in lines if not _is_plain_budget(line)]
     binding = sorted((line for line in own if line.binds), key=lambda line: -abs(line.price))
     if not binding:
-        if own:
+        if own and all(math.isnan(line.price) for line in own):
+            # With whole numbers, a limit can hold the decision back without being reached.
+            nearest = min(own, key=lambda line: abs(line.value - line.bound) / (abs(line.bound) or 1))
+            _, quantity, bound = _limited(nearest)
+            report.say(f"No limit is reached exactly. Nearest is {quantity}: {shown(nearest.value, nearest.is_share)}, of {bound}.")
+        elif own:
             report.say("None of your limits binds.")
         return
     rows = [(*_limited(line), figure(line.price, "z.3g")) for line in _shortened(binding, report)]
@@ -191,8 +196,12 @@ def _limits_after(planned: Sequence[Line], lines: Sequence[Line], report: Report
         report.warn(
             f"After rounding and costs, the holdings miss {broken} limit(s). A slightly tighter bound leaves room."
         )
-    elif own:
-        report.say("They meet all your limits.")
+    for line in lines:
+        if _is_plain_budget(line) and not line.is_met:
+            total, budget = shown(line.value, True), shown(line.bound, True)
+            report.say(f"Rounding and costs leave the weights at a sum of {total}, for a budget of {budget}.")
+    if own and not broken:
+        report.say(f"They meet all your {'' if all(line.is_met for line in lines) else 'other '}limits.")
 
 
 def _rows(found: Findings) -> pd.DataFrame:

@@ -15,7 +15,8 @@ from robustopt.applications._strategy import RADIUS_METHODS
 from robustopt.errors import ModelError
 
 PerColumn = float | list[float] | dict[str, float]
-_THOUSANDS = re.compile(r"-?\d{1,3}((,\d{3}){2,}(\.\d*)?|,\d{3}\.\d*|,000)")  # 1,234 alone may be a decimal.
+# 25.000 is left out: it is 25 to some, and 25,000 to others.
+_AMOUNT = re.compile(r"-?(?![1-9]\d?\d?\.\d{3}$)(\d+|\d{1,3}(,\d{3})+)(\.\d*)?([eE]\d{1,2})?")
 
 
 def number(text: str) -> float:
@@ -52,9 +53,9 @@ def rate(text: str) -> float:
 
 def amount(text: str) -> float:
     """Money, which may have commas between its thousands."""
-    if not math.isfinite(value := number(text.replace(",", "") if _THOUSANDS.fullmatch(text) else text)):
-        raise ArgumentTypeError(f"expected an amount such as 25000, got {text!r}")
-    return value
+    if not _AMOUNT.fullmatch(text.strip()):
+        raise ArgumentTypeError(f"expected an amount such as 25000, 25,000 or 25000.50, got {text!r}")
+    return float(text.replace(",", ""))
 
 
 def names(text: str) -> list[str]:

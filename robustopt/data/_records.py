@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -23,16 +24,18 @@ _TOTAL = re.compile(r"(account|grand|sub|portfolio|positions?)?totals?|summe|ges
 _TOP = 60
 
 
-def read_records(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_records(path: str | os.PathLike[str], is_wanted: Callable[[list[str]], bool] | None = None) -> pd.DataFrame:
     """A file's first table as stripped text, under its header's names and indexed by line.
 
-    Titles, empty rows, a closing total and the text below are skipped, and listed in `attrs["notes"]`.
+    Titles, empty rows, a closing total and the text below are skipped, and listed in `attrs["notes"]`. Of several
+    tables, it takes the first whose header `is_wanted`, if there is one.
     """
     notes = Notes()
     try:
         every = _source.records(Path(os.path.expanduser(path)), notes)
         rows = [row for row in every.take(range(len(every))) if row.filled]
-        place = _header_place(rows)
+        wanted = [at for at, row in enumerate(rows[:-1]) if is_wanted and not _has_values(row) and is_wanted(row.filled)]
+        place = wanted[0] if wanted else _header_place(rows)
         if place:
             notes.say(f"Skipped the text above the table ({line_list(row.line for row in rows[:place])}).")
         frame = _frame(rows[place], _body(rows[place], rows[place + 1 :], notes))

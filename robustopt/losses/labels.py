@@ -11,7 +11,7 @@ import numpy as np
 
 from robustopt import _checks
 from robustopt._checks import Labels
-from robustopt._cvxpy import DivExpression, NegExpression, index, special_index
+from robustopt._cvxpy import DivExpression, NegExpression, get_id, index, special_index
 from robustopt.errors import ModelError, warn
 
 # For a pandas operand that met an X without labels: the components of X that it met, and its own labels.
@@ -32,10 +32,14 @@ def looks_like_a_shape(value: Any) -> bool:
     return isinstance(value, tuple) and len(value) > 1 and all(isinstance(one, numbers.Integral) for one in value)
 
 
+def _is_called_by_the_user() -> bool:
+    """cvxpy and the compiler rearrange what the user has already matched, so their arithmetic goes by position."""
+    return not sys._getframe(2).f_globals.get("__name__", "").startswith(("cvxpy.", "robustopt."))
+
+
 def _operator(name: str) -> Any:
     def apply(self: Labelled, other: Any) -> Any:
-        # cvxpy and the compiler rearrange what the user has already matched, so their arithmetic goes by position.
-        if not sys._getframe(1).f_globals.get("__name__", "").startswith(("cvxpy.", "robustopt.")):
+        if _is_called_by_the_user():
             other = self._aligned(other)
         result = getattr(cp.Expression, name)(self, self._matched(other))
         return self._pass_on(result, other) if name in ("__add__", "__sub__", "__truediv__") else result
@@ -57,10 +61,25 @@ class Labelled:
     leaves: frozenset[int] = frozenset()
     shape: tuple[int, ...]
     parameters: Any
+    _square: tuple[Any, Any] | None = None  # For `w @ frame`: w, and the matrix of `w @ frame @ w`.
 
-    __add__, __sub__, __truediv__, __matmul__ = map(_operator, ("__add__", "__sub__", "__truediv__", "__matmul__"))
+    __add__, __sub__, __truediv__ = map(_operator, ("__add__", "__sub__", "__truediv__"))
     __le__, __ge__, __eq__ = map(_operator, ("__le__", "__ge__", "__eq__"))
     __hash__ = cp.Expression.__hash__
+
+    def __matmul__(self, other: Any) -> cp.Expression:
+        if self._square is not None and other is self._square[0]:
+            return cp.quad_form(*self._square)
+        operand = self._matched(self._aligned(other) if _is_called_by_the_user() else other)
+        product = cp.Expression.__matmul__(self, operand)
+        if not (_checks.is_pandas(other) and other.ndim == 2 and other.columns.is_unique):
+            return product
+        if list(other.columns) == list(range(other.shape[1])):  # pandas' own numbering says nothing.
+            return product
+        product = with_labels(product, tuple(other.columns))
+        if self.labels is not None and set(self.labels) == set(other.columns):
+            product._square = self, operand.value[:, other.columns.get_indexer(list(self.labels))]
+        return product
 
     # Python asks a subclass first, so cvxpy's reflected operators, which swap the operands, would come back here.
     def __radd__(self, other: Any) -> cp.Expression:
@@ -97,6 +116,8 @@ class Labelled:
 
     def __getitem__(self, key: Any) -> cp.Expression:
         mask = None
+        if isinstance(key, numbers.Integral) and self.labels and _is_called_by_the_user():
+            self._warn_if_a_label(int(key), self.labels)
         if isinstance(key, str):
             key = self._position(key)
         elif isinstance(key, slice) and (isinstance(key.start, str) or isinstance(key.stop, str)):
@@ -114,6 +135,18 @@ class Labelled:
         chosen = np.arange(self.shape[0])[key]
         labels = None if self.labels is None else tuple(self.labels[i] for i in chosen)
         return _labelled(part, labels, tuple(self.places[i] for i in chosen), self.leaves)
+
+    def entry(self, label: Any) -> cp.Expression:
+        """The entry with this label, also where the labels are whole numbers."""
+        return cp.Expression.__getitem__(self, self._position(label))
+
+    @staticmethod
+    def _warn_if_a_label(place: int, labels: Labels) -> None:
+        if place in labels and labels.index(place) != place:
+            advice = f"[{place}] takes a position, but {place} is also a label. For that entry, write .entry({place})."
+            if place >= len(labels):
+                raise ModelError(advice)
+            warn(advice)
 
     def _pass_on(self, result: cp.Expression, other: Any = None) -> cp.Expression:
         if result.shape != self.shape:
@@ -198,3 +231,8 @@ def _labelled(
         expression.__class__ = _TWINS[type(expression)]
         expression.labels, expression.places, expression.leaves = labels, places, leaves
     return expression
+
+
+def with_labels(vector: cp.Expression, labels: Labels) -> Any:
+    """Any vector expression, as a labelled vector of its own."""
+    return _labelled(cp.Expression.__getitem__(vector, slice(None)), labels, tuple(range(len(labels))), frozenset([get_id()]))

@@ -19,7 +19,8 @@ class Variable(Labelled, cp.Variable):
 
     A pandas series, X or another `Variable` that meets it through an operator or a comparison is matched by label,
     and a mismatch is an error. So are `bounds` and a `value` that come as series. `w["name"]` is one entry, and
-    `w[["a", "b"]]` and `w[mask]` are several. Two parts of one variable, as in `w[1:] - w[:-1]`, go by position.
+    `w[["a", "b"]]` and `w[mask]` are several. A whole number is always a position: `w.entry(7203)` takes it
+    as a label. Two parts of one variable, as in `w[1:] - w[:-1]`, go by position.
     cvxpy's own functions, such as `cp.multiply`, drop labels: write `w * series`.
 
     Args:

@@ -11,11 +11,11 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 
-from robustopt._cvxpy import DivExpression
+from robustopt._cvxpy import DivExpression, NegExpression
 from robustopt.compiler import risks_in
 from robustopt.errors import InfeasibleError, SolverError, UnboundedError
 from robustopt.losses.algebra import brief, value_at
@@ -26,10 +26,11 @@ from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
 from robustopt.solving.solve import solve
 from robustopt.solving.solvers import Status
-from robustopt.solving.tolerances import FAINT, NOISE, TOLERANCE
+from robustopt.solving.tolerances import NOISE, TOLERANCE
 
 _MOST_ROUNDS = 40
-_GROWTH = 10  # Of the cap on the risk, in a round that would be unbounded without one.
+_GROWTH, _MOST_GROWTH = 10, 5000  # Of the cap on the risk: in one step, and in all. Solvers stall not far beyond.
+_NEAR = 0.9  # Of the cap: from here on it may bind.
 _ROUGH_GAP = 0.05  # Enough for the least risk of an integer program, which only scales the final gap.
 
 
@@ -41,13 +42,34 @@ class NoRisk(UnboundedError):
     """A decision has no risk."""
 
 
-def parts_of_ratio(objective: Any) -> tuple[cp.Expression, cp.Expression] | None:
-    """The reward and the risk, if the objective maximizes reward / risk or minimizes risk / reward."""
-    quotient = objective.args[0]
-    if not isinstance(quotient, DivExpression) or objective.is_dcp():
+class Parts(NamedTuple):
+    """The objective is factor · reward / risk, or if `is_inverted`, factor · risk / reward."""
+
+    reward: cp.Expression
+    risk: cp.Expression
+    factor: float
+    is_inverted: bool
+
+
+def parts_of_ratio(objective: Any) -> Parts | None:
+    """The parts of an objective that is a multiple of a ratio, and not convex as it stands."""
+    if objective.is_dcp():
         return None
-    top, bottom = quotient.args
-    return (top, bottom) if isinstance(objective, cp.Maximize) else (bottom, top)
+    node, factor = objective.args[0], 1.0
+    while isinstance(node, NegExpression | cp.multiply | DivExpression):
+        numbers = [arg.is_constant() and not arg.parameters() for arg in node.args]
+        if isinstance(node, NegExpression):
+            node, factor = node.args[0], -factor
+        elif isinstance(node, DivExpression) and not node.args[1].is_constant():
+            is_inverted = isinstance(objective, cp.Maximize) != (factor > 0)
+            reward, risk = node.args[::-1] if is_inverted else node.args
+            return Parts(reward, risk, factor, is_inverted) if factor else None
+        elif any(numbers):
+            number = float(node.args[numbers.index(True)].value)
+            node, factor = node.args[1 - numbers.index(True)], factor / number if isinstance(node, DivExpression) else factor * number
+        else:
+            break
+    return None
 
 
 class Ratio:
@@ -56,8 +78,7 @@ class Ratio:
     def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]):
         parts = parts_of_ratio(objective)
         assert parts is not None
-        self.reward, self.risk = parts
-        self.is_inverted = isinstance(objective, cp.Minimize)
+        self.reward, self.risk, self.factor, self.is_inverted = parts
         self.price = cp.Parameter(name="ratio", nonneg=True, value=1.0)
         # The difference is 0 at the optimum. With this added, its relative gap is about that of the ratio.
         self.offset = cp.Parameter(name="offset", value=0.0)
@@ -94,34 +115,45 @@ class _Search:
         self.log: list[str] = []
 
     def run(self) -> Result:
+        """Where the reward has no limit, a round could be unbounded, and so the risk is capped.
+
+        A cap that does not bind changes neither the optimum of a convex round nor its bound.
+        """
         problem, tolerance = self.problem, self.settings.tolerance
-        safest, best = self._start()
-        floor, upper, cap = safest.result.bound, math.inf, _GROWTH * safest.risk
+        safest, best, is_bounded = self._start()
+        cap = cp.Parameter(name="cap", value=_GROWTH * safest.risk)
+        model = problem.model
+        model = model if is_bounded else Model(model.objective, [*model.constraints, problem.risk <= cap])
+        floor, upper = safest.result.bound, math.inf
         for _ in range(_MOST_ROUNDS):
             price = problem.price.value = max(best.ratio, 0.0)
             problem.offset.value = offset = price * safest.risk / 2
             try:
-                point = self._point(problem.model, f"at the ratio {price:.10g}")
-                if floor > 0:
-                    upper = min(upper, price + max(point.result.bound - offset, 0.0) / floor)
+                point = self._point(model, f"at the ratio {price:.10g}")
             except NoOptimum:
-                point, cap = self._capped(cap, safest), _GROWTH * cap
+                raise self._no_best() from None
             except SolverError:
-                if self.settings.seconds_left > 0 and not self.problem.model.has_integers:
+                if self.settings.seconds_left > 0 and not model.has_integers:
                     raise
                 break
-            else:
-                if point.ratio <= price * (1 + NOISE * tolerance) or upper <= point.ratio * (1 + tolerance / 2):
-                    # The last round's decision goes with its duals, so it wins a tie.
-                    best = point if point.ratio >= best.ratio * (1 - tolerance / 4) else best
-                    break
+            is_capped = not is_bounded and point.risk > _NEAR * cap.value
+            if floor > 0 and not is_capped:
+                upper = min(upper, price + max(point.result.bound - offset, 0.0) / floor)
+            if not is_capped and (point.ratio <= price or upper <= point.ratio * (1 + tolerance / 2)):
+                # The last round's decision goes with its duals, so it wins a tie.
+                best = point if point.ratio >= best.ratio * (1 - tolerance / 4) else best
+                break
+            if is_capped and point.ratio <= price * (1 + tolerance):
+                if cap.value > _MOST_GROWTH * safest.risk:
+                    raise self._no_best()
+                cap.value *= _GROWTH
             best = max(best, point, key=lambda one: one.ratio)
             if self.settings.seconds_left <= 0:
                 break
         return self._result(best, upper)
 
-    def _start(self) -> tuple[_Point, _Point]:
-        """The least risky decision among those whose reward is not negative, and the first guess at the best one."""
+    def _start(self) -> tuple[_Point, _Point, bool]:
+        """The least risky decision with a reward of 0 or more; a guess at the best; whether the reward is bounded."""
         richest = self._richest()
         tolerance = max(self.settings.tolerance, _ROUGH_GAP * self.problem.model.has_integers)
         try:
@@ -133,7 +165,7 @@ class _Search:
         is_noise = richest is not None and safest.risk <= NOISE * richest.risk
         if safest.risk <= 0 or is_noise or (safest.result.status == "optimal" and safest.result.bound <= 0):
             raise self._no_risk()
-        return safest, max(filter(None, (safest, richest)), key=lambda point: point.ratio)
+        return safest, max(filter(None, (safest, richest)), key=lambda point: point.ratio), richest is not None
 
     def _richest(self) -> _Point | None:
         """The decision with the most reward, unless the reward has no limit."""
@@ -152,19 +184,12 @@ class _Search:
         # The risk may have variables of its own, which this solve did not set.
         return self._read(result) if len(model.variables) == len(self.problem.model.variables) else None
 
-    def _capped(self, cap: float, safest: _Point) -> _Point:
-        """At too low a price, a round is unbounded. A cap on the risk finds a better price."""
-        model = self.problem.model
-        try:
-            if cap <= safest.risk / FAINT:
-                return self._point(Model(model.objective, [*model.constraints, self.problem.risk <= cap]), "capped")
-        except NoOptimum:
-            pass
-        names = ", ".join(variable.name() for variable in model.variables)
-        raise UnboundedError(
-            f"No decision has the best ratio: it keeps rising as {names} grow without limit. "
-            "Bound them, as with cp.norm1(w) <= 2.",
-            model.variables,
+    def _no_best(self) -> UnboundedError:
+        variables = self.problem.model.variables
+        return UnboundedError(
+            f"No decision has the best ratio: it keeps rising as {', '.join(one.name() for one in variables)} grow, "
+            f"at least until the risk is {_MOST_GROWTH:,} times the least. Bound them, as with cp.norm1(w) <= 2.",
+            variables,
         )
 
     def _solve(self, model: Model, title: str, tolerance: float | None = None) -> Result:
@@ -207,16 +232,17 @@ class _Search:
             variable.save_value(value)
         # By the envelope theorem, a limit's price in the ratio is its price in the last round over the risk.
         has_prices = best.result is last and last.status == "optimal" and math.isfinite(upper)
-        factor = best.risk / best.reward**2 if self.problem.is_inverted else 1 / best.risk
+        factor, power = self.problem.factor, -1 if self.problem.is_inverted else 1
+        slope = abs(factor) * best.ratio ** (power - 1) / best.risk
         for dual in (dual for constraint in model.constraints for dual in constraint.dual_variables):
-            dual.save_value(factor * dual.value if has_prices and dual.value is not None else None)
+            dual.save_value(slope * dual.value if has_prices and dual.value is not None else None)
         upper = max(upper, best.ratio)
         gap = max(upper / best.ratio - 1, best.result.gap if best.result is last and has_prices else 0.0)
         timed_out = self.settings.seconds_left <= 0 or any(one.status == "time_limit" for one in self.results)
         return replace(
             last,
-            value=1 / best.ratio if self.problem.is_inverted else best.ratio,
-            bound=1 / upper if self.problem.is_inverted else upper,
+            value=factor * best.ratio**power,
+            bound=factor * upper**power,
             status="optimal" if gap <= self.settings.tolerance else "time_limit" if timed_out else "feasible",
             exact=gap <= TOLERANCE,
             gap=gap,

@@ -21,13 +21,16 @@ _SHARES = (FAINT, NOISE, NOISE / 100)
 
 
 def with_exact_zeros(
-    decision: cp.Variable, objective: Any, constraints: Sequence[cp.Constraint], result: Result
+    decision: cp.Variable, unit: float, objective: Any, constraints: Sequence[cp.Constraint], result: Result
 ) -> Result:
-    """Set the tiny entries of a solved decision to 0, if it then still passes the check. Returns its new result."""
+    """Set the tiny entries of a solved decision to 0, if it then still passes the check. Returns its new result.
+
+    Entries are tiny beside the largest one, or beside `unit`.
+    """
     solved, sign = np.array(decision.value), -1 if isinstance(objective, cp.Maximize) else 1
     before, tried = None, 0
     for share in _SHARES:
-        tiny = (solved != 0) & (np.abs(solved) < share * np.abs(solved).max())
+        tiny = (solved != 0) & (np.abs(solved) < share * max(np.abs(solved).max(), unit))
         if not tiny.any() or tiny.sum() == tried:
             continue
         tried, before = tiny.sum(), _violation(constraints) if before is None else before
