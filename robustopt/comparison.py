@@ -68,11 +68,9 @@ def compare(
     before = [(v, v.value) for v in (*variables, *(dual for c in listed for dual in c.dual_variables))]
 
     def answer(term: Term) -> dict[str, Any]:
-        problem = Problem(cp.Minimize(term + cost), listed)
         if variables:
-            return row_of(problem.solve(**options), _decision(variables))
-        value = float(problem.objective.value)
-        return {"value": value, "reason": "" if math.isfinite(value) else f"{term.title} is infinite: {term.method}."}
+            return row_of(Problem(cp.Minimize(term + cost), listed).solve(**options), _decision(variables))
+        return evaluated(term, cost)
 
     try:
         is_centre = nominal is None or nominal is ambiguity.nominal
@@ -113,6 +111,13 @@ def side_by_side(
 def row_of(result: Result, decision: Any) -> dict[str, Any]:
     row = {"value": result.value, "decision": decision, "kind": result.kind, "gap": result.gap}
     return EMPTY_ROW | row | {"variables": result.size[0], "constraints": result.size[1], "time": result.total_time}
+
+
+def evaluated(term: Term, cost: Any = 0.0) -> dict[str, Any]:
+    """The row of a term that has no variables."""
+    value = float(cp.Minimize(term + cost).value)
+    reason = "" if math.isfinite(value) else f"{term.title} is infinite: {term.method}."
+    return EMPTY_ROW | {"value": value, "reason": reason}
 
 
 def _decision(variables: list[cp.Variable]) -> Any:

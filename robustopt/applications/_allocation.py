@@ -132,7 +132,7 @@ class Allocation(Strategy):
         if self._riskless > max(sample.table.std().max() / 2, sample.mean.max()):
             warn(
                 f"{option('riskless')} is {100 * self._riskless:g}% in every row, more than any asset earns. It is a "
-                "fraction for one row: divide a yearly rate by the rows in a year, or on the command line write 4%/year."
+                "fraction for one row: divide a yearly rate by the rows in a year, or give the flag as in 4%/year."
             )
         if self.max_risk is not None and _checks.number("max_risk", self.max_risk) >= 1:
             rates["max_risk"] = self.max_risk
@@ -177,7 +177,18 @@ class Allocation(Strategy):
             traded = cp.norm1(padded - figures.get("previous_weights", previous))
         benchmark = self._benchmark(sample)
         return Book(
-            weights, held, assets, sample, lower, upper, budget, cash_return, expected_return, traded, previous, benchmark
+            weights,
+            held,
+            assets,
+            sample,
+            lower,
+            upper,
+            budget,
+            cash_return,
+            expected_return,
+            traded,
+            previous,
+            benchmark,
         )
 
     def _formulate(self, sample: Sample, figures: Mapping[str, Any] | None = None) -> Formulation:
@@ -209,7 +220,9 @@ class Allocation(Strategy):
         if self.constraints is None:
             return ()
         assets, weights = book.assets, book.weights
-        found = self.constraints(with_labels(_among(assets) @ weights, tuple(assets.named)) if assets.lack_some else weights)
+        found = self.constraints(
+            with_labels(_among(assets) @ weights, tuple(assets.named)) if assets.lack_some else weights
+        )
         return found if isinstance(found, list | tuple) else [found]
 
     def _limits(self, model: Formulation, risk: Term) -> list[Limit]:

@@ -77,7 +77,7 @@ def trades_to(target: Array, holdings: Holdings, rate: float, whole_shares: bool
     trades[(np.abs(trades) * prices < TOLERANCE * wealth) & (target != 0)] = 0
     if trades.any() or holdings.cash < least_cash:
         trades = _affordable(trades, held, lambda one: cash_after(one) >= least_cash + ROUNDING * wealth)
-    slack = (rate * np.abs(trades) @ prices + whole_shares * prices[involved].max(initial=0.0)) / wealth
+    slack = (2 * rate * np.abs(trades) @ prices + whole_shares * prices[involved].max(initial=0.0)) / wealth
     limits = [one for limit in posed.limits for one in _with_slack(limit, slack)]
     desk = _Desk(held, prices / wealth, holdings.cash / wealth, rate, posed, limits, least_cash / wealth)
     trades = desk.within_limits(desk.rounded(trades, planned_cash / wealth) if whole_shares else trades, whole_shares)
@@ -87,10 +87,13 @@ def trades_to(target: Array, holdings: Holdings, rate: float, whole_shares: bool
 
 
 def _with_slack(limit: Limit, slack: float) -> list[Limit]:
-    """An exact budget can be met only to within the costs and the price of a share."""
+    """An exact budget can be met only to within the price of a share and the costs, which mending a limit adds to."""
     if limit.name != "budget" or limit.sense != "exactly":
         return [limit]
-    return [replace(limit, sense="at least", bound=limit.bound - slack), replace(limit, sense="at most", bound=limit.bound + slack)]
+    return [
+        replace(limit, sense="at least", bound=limit.bound - slack),
+        replace(limit, sense="at most", bound=limit.bound + slack),
+    ]
 
 
 def _affordable(trades: Array, held: Array, is_paid: Callable[[Array], bool]) -> Array:

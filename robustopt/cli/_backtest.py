@@ -14,8 +14,8 @@ from robustopt.cli._report import Report, figure, row_label, with_flags
 from robustopt.cli._settings import strategy_of
 from robustopt.data import write_csv
 
-_NAME = "robust"
-_FIGURES = {
+NAME = "robust"
+FIGURES = {
     "return": ("mean return", ".2%"),
     "volatility": ("volatility", ".2%"),
     "sharpe": ("Sharpe ratio", ".3f"),
@@ -59,7 +59,7 @@ def backtest(arguments: Namespace, report: Report) -> None:
     if seconds := (strategy.solve_options or {}).get("time_limit"):
         report.note(f"Each solve stops after {seconds:g} s with the best decision found; --time-limit sets this.")
     result = ro.backtest(
-        {_NAME: strategy},
+        {NAME: strategy},
         returns,
         index,
         train=train,
@@ -93,11 +93,11 @@ def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> 
 
 
 def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: Report) -> None:
-    summary, starts = result.summary, result.weights[_NAME].index
+    summary, starts = result.summary, result.weights[NAME].index
     level = LEVEL if arguments.level is None else arguments.level
     rows = [
         (title.format(level=level), *(figure(value, style) for value in summary[key]))
-        for key, (title, style) in _FIGURES.items()
+        for key, (title, style) in FIGURES.items()
         if key in summary
     ]
     report.say(f"The results out of sample, from {report.source}:", "bold")

@@ -30,9 +30,9 @@ _PRICE = (
 )
 _HISTORY = ("action", "transaction type", "transaction", "trans code", "buy/sell", "activity", "settlement date")
 _CURRENCIES = {"usd", "eur", "gbp", "chf", "cad", "aud", "jpy", "sek", "nok", "dkk", "hkd", "pln"}
-_CASH_WORDS = {"cash", "market", "pending", "bargeld", "guthaben"} | _CURRENCIES
+_CASH_WORDS = {"cash", "pending", "bargeld", "guthaben"} | _CURRENCIES
 _AROUND_CASH = {
-    *("and", "in", "held", "total", "net", "settled", "available", "core", "money", "fund", "ftx", "activity"),
+    *("and", "in", "held", "total", "net", "settled", "available", "core", "fund", "ftx", "activity"),
     *("balance", "position", "sweep", "account", "investments", "equivalents"),
 }
 
@@ -115,7 +115,7 @@ class Export:
             if stated is None:
                 raise ModelError(f"{self.file} has cash in {', '.join(currencies)}. Give its worth in all with --cash.")
             return stated
-        totals = [line for line, found in words.items() if "total" in found]
+        totals = [line for line, found in words.items() if {"total", "cash"} <= found]
         found = float(rows["worth"].fillna(rows["shares"])[totals or list(words)].sum())
         if stated is None:
             self._report.note(f"{self.file}: took {money(found)} as cash; --cash sets another amount.")
@@ -127,10 +127,11 @@ class Export:
         return found if stated is None else stated
 
     def _words_of_cash(self, line: int) -> set[str]:
-        """Those of the row's name or description, if they say that it is cash. Other cells may name an account's type."""
+        """Those of the row's name or description, if they say that it is cash. Other cells do not count."""
         records = self._records
-        for title in filter(None, [records.name_column, *map(records.column, (["description"], ["name"], ["product"]))]):
+        descriptions = [records.column([title]) for title in ("description", "name", "investment name", "product")]
+        for title in filter(None, [records.name_column, *descriptions]):
             words = set(re.findall(r"[^\W_]+", records.frame.at[line, title].casefold()))
-            if words & _CASH_WORDS and words <= _CASH_WORDS | _AROUND_CASH:
+            if {"money", "market"} <= words or (words & _CASH_WORDS and words <= _CASH_WORDS | _AROUND_CASH):
                 return words
         return set()

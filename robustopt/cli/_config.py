@@ -23,7 +23,9 @@ def expanded(argv: Sequence[str]) -> list[str]:
     folder, settings = Path(os.path.expanduser(given.config)).parent, _read(given.config)
     actions = {flag[2:]: one for one in commands_of(top)[given.command]._actions for flag in one.option_strings}
     commands = commands_of(top)
-    sections = {name: settings.pop(name) for name in list(settings) if name in commands and isinstance(settings[name], dict)}
+    sections = {
+        name: settings.pop(name) for name in list(settings) if name in commands and isinstance(settings[name], dict)
+    }
     settings |= sections.get(given.command, {})
     files = [] if not (listed := settings.pop("files", [])) or given.files else _as_list(listed)
     flags = []
@@ -38,7 +40,9 @@ def expanded(argv: Sequence[str]) -> list[str]:
 
 
 def _flag_named(name: str, given: argparse.Namespace, commands: Any) -> str:
-    flags = {command: [flag[2:] for one in own._actions for flag in one.option_strings] for command, own in commands.items()}
+    flags = {
+        command: [flag[2:] for one in own._actions for flag in one.option_strings] for command, own in commands.items()
+    }
     own = sorted(set(flags[given.command]) - {"config", "help", ""})
     if name in own:
         return name

@@ -13,6 +13,7 @@ from robustopt.applications import Sweep
 from robustopt.applications._allocation import Allocation, Portfolio, Tracker
 from robustopt.applications._inventory import Inventory
 from robustopt.applications._sample import Sample
+from robustopt.applications._sets import SET_OPTIONS
 from robustopt.applications._strategy import Decision, Posed, Strategy, prepared
 from robustopt.applications._sweeps import frontier_of, sweep_of
 from robustopt.applications._trades import Holdings, trades_to
@@ -118,7 +119,9 @@ def _decide(
         decision.lines,
     )
     wording = Wording.of(strategy, data.index, None if holdings is None else holdings.wealth)
-    found = Findings(strategy, sample, model, posed.risk, wording, best, decision.result, holdings=holdings)
+    found = Findings(
+        strategy, sample, model, posed.risk, wording, best, decision.result, holdings=holdings, radius=radius
+    )
     if isinstance(strategy, Inventory):
         found = replace(found, outcomes=pd.DataFrame(strategy._outcomes(decision.values, sample), data.columns))
     elif isinstance(strategy, Allocation):
@@ -128,6 +131,8 @@ def _decide(
         found = replace(found, comparison=_compared(found, decision))
     found = replace(found, sweep=_sweep(strategy, sample, radius, arguments, report))
 
+    if not given(arguments, "ambiguity", "radius", *SET_OPTIONS):
+        report.advice = "--ambiguity auto often decides better out of sample. --compare shows the other approaches."
     _write(found, arguments)
     _show.decision(found, arguments, report)
     if explanation is not None:

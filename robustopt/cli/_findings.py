@@ -54,10 +54,13 @@ class Findings:
     outcomes: pd.DataFrame | None = None
     comparison: pd.DataFrame | None = None
     sweep: Sweep | None = None
+    radius: float | None = None
 
     @property
     def meaning(self) -> str:
-        return self.wording.sentence(self.strategy, self.term.ambiguity, self.best.risk, self.best.sample_risk)
+        return self.wording.sentence(
+            self.strategy, self.term.ambiguity, self.radius or 0.0, self.best.risk, self.best.sample_risk
+        )
 
     @property
     def loss(self) -> cp.Expression:

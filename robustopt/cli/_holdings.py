@@ -25,7 +25,9 @@ def read_holdings(arguments: Namespace, prices: pd.Series, report: Report) -> Ho
         shares, worth, prices = _valued(export.file, export.rows[export.rows["name"].notna()], prices, report)
     holdings = Holdings(prices, worth, cash, shares)
     if holdings.wealth <= 0:
-        raise ModelError(f"The holdings and the cash are worth {money(holdings.wealth)}, so there is nothing to invest.")
+        raise ModelError(
+            f"The holdings and the cash are worth {money(holdings.wealth)}, so there is nothing to invest."
+        )
     return holdings
 
 
@@ -47,10 +49,12 @@ def _valued(file: str, rows: pd.DataFrame, prices: pd.Series, report: Report) ->
     if (unvalued := names[worth.isna()]).size:
         raise ModelError(
             f"{file} holds shares of {_checks.listed(unvalued.unique())}, but there is no price to value them at: the "
-            "data are returns, or those prices end early. Give prices up to the last row, or market values in that file."
+            "data are returns, or those prices end early. Give prices up to the last row, or market values."
         )
     if (rows["shares"].isna() & shares.notna()).any():
-        report.note(f"{file} gives money, not shares. The shares are that money, in the prices' currency, over the price.")
+        report.note(
+            f"{file} gives money, not shares. The shares are that money, in the prices' currency, over the price."
+        )
     if names.duplicated().any():
         report.note(f"{file}: added up the rows of {_checks.listed(names[names.duplicated()].unique())}.")
     totals = [one.groupby(names).sum().reindex(prices.index, fill_value=0.0) for one in (shares, worth)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import pandas as pd
@@ -57,7 +58,7 @@ class Wording:
 
     def amount(self, risk: float) -> str:
         if not self.is_share or figure(risk) in ("-", "infinite"):
-            return figure(risk)
+            return money(risk) if 1e4 <= abs(risk) < math.inf else figure(risk)
         share = f"{100 * risk:z,.2f}%" if abs(risk) >= 0.01 else f"{100 * risk:z.3g}%"
         return share if self.wealth is None else f"{money(risk * self.wealth)} ({share} of wealth)"
 
@@ -72,16 +73,16 @@ class Wording:
             return f"the {self.noun} that is exceeded in only {tail}"
         return f"the measure {measure} of a {self.period}'s {self.noun}"
 
-    def sentence(self, strategy: Strategy, ambiguity: Ambiguity, risk: float, sample_risk: float) -> str:
+    def sentence(self, strategy: Strategy, ambiguity: Ambiguity, radius: float, risk: float, sample_risk: float) -> str:
         quantity, amount = self.quantity(strategy), self.amount(risk)
         if strategy.ambiguity == "sample":
             return f"On the data, {quantity} is {amount}."
         members = f"every distribution in {ambiguity}"
         in_words = _MEMBERS.get(strategy.ambiguity)
         if strategy.ambiguity == "auto":
-            in_words = strategy._choice.in_words(ambiguity.current_radius)
+            in_words = strategy._choice.in_words(radius)
         if in_words and not (strategy.shape or strategy.center or strategy.support):
-            members = in_words.format(radius=f"{ambiguity.current_radius:.4g}")
+            members = in_words.format(radius=f"{radius:.4g}")
         claim = f"Under {members}, {quantity} is at most {amount}"
         if figure(risk) == "infinite":
             claim = f"Under {members}, {quantity} has no upper limit"

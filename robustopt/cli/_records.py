@@ -18,7 +18,20 @@ from robustopt.data import DataWarning
 from robustopt.data._records import numbers, read_records
 from robustopt.errors import ModelError
 
-NAMES = ("symbol", "ticker", "asset", "product", "item", "sku", "instrument", "code", "security", "name", "isin", "slice")
+NAMES = (
+    "symbol",
+    "ticker",
+    "asset",
+    "product",
+    "item",
+    "sku",
+    "instrument",
+    "code",
+    "security",
+    "name",
+    "isin",
+    "slice",
+)
 _REMARK = re.compile(r"\(.*\)|\[.*\]|\b(in )?(USD|EUR|GBP|CHF)\b")
 
 
@@ -47,7 +60,9 @@ class Records:
         names: The known name of each row, or None.
     """
 
-    def __init__(self, path: str, known: Iterable[Any], report: Report, is_wanted: Callable[[list[str]], bool] | None = None):
+    def __init__(
+        self, path: str, known: Iterable[Any], report: Report, is_wanted: Callable[[list[str]], bool] | None = None
+    ):
         self.file = Path(path).name
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)

@@ -18,6 +18,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from robustopt._console import printable
 from robustopt.data._notes import option
 
 # The library names an argument both ways, as in `kind='prices' (--kind prices)`.
@@ -76,7 +77,7 @@ class _Stream:
 
     def write(self, text: str) -> None:
         try:
-            self._stream.write(text)
+            self._stream.write(printable(text))
             self._stream.flush()
         except BrokenPipeError:
             self.is_broken = True
@@ -91,6 +92,7 @@ class Report:
         source: Where the data came from, in a few words.
         notes: What was assumed or found. Those in `warnings` may make the answer useless.
         asides: Facts for readers that the JSON has in its own fields.
+        advice: What to try next. It is for the screen only.
         findings: The command's outcome: its `Findings`, or a `Backtest`.
     """
 
@@ -101,6 +103,7 @@ class Report:
         self.warnings: list[str] = []
         self.asides: list[str] = []
         self.findings: Any = None
+        self.advice = ""
         self._as_json = as_json
         file: Any = self.stream
         self._console = Console(file=file, markup=False, highlight=False, emoji=False, quiet=as_json)
@@ -140,6 +143,8 @@ class Report:
             self.say()
         for sentence in (*self.asides, *(note for note in self.notes if note not in self.warnings)):
             self.say(sentence, "dim")
+        if self.advice:
+            self.say(self.advice)
         for sentence in dict.fromkeys(self.warnings):
             self.say()
             self.say(f"Warning: {sentence}", "bold yellow")

@@ -26,6 +26,7 @@ from robustopt.cli._meaning import Wording
 from robustopt.cli._report import Report, figure, money
 from robustopt.cli._settings import listed_or_read, strategy_of, weights_on
 from robustopt.cli._values import PerColumn
+from robustopt.comparison import COLUMNS, evaluated
 from robustopt.data import read_returns, read_table, write_csv
 from robustopt.data._notes import option
 from robustopt.errors import ModelError, RobustOptError
@@ -59,7 +60,11 @@ def risk(arguments: Namespace, report: Report) -> None:
     ambiguity, model = strategy._set(sample, radius), strategy._formulate(sample)
     _model.describe(strategy, ambiguity, radius, report)
     loss = (weights if arguments.losses else -weights).to_numpy() @ ro.Random(samples.columns)
-    comparison, chosen = ro.compare(strategy._measure, loss, ambiguity), strategy._approach
+    chosen = strategy._approach
+    if arguments.compare or arguments.json or arguments.output:
+        comparison = ro.compare(strategy._measure, loss, ambiguity)
+    else:
+        comparison = pd.DataFrame([evaluated(strategy._term(loss, ambiguity))], [chosen], COLUMNS)
     if math.isnan(value := comparison.loc[chosen, "value"]):
         raise RobustOptError(comparison.loc[chosen, "reason"])
 
@@ -67,7 +72,7 @@ def risk(arguments: Namespace, report: Report) -> None:
     wording = Wording.of(strategy, samples.index, None if holdings is None else holdings.wealth, not arguments.losses)
     term = strategy._term(model.loss, ambiguity)
     found = report.findings = Findings(
-        strategy, sample, model, term, wording, best, holdings=holdings, comparison=comparison
+        strategy, sample, model, term, wording, best, holdings=holdings, comparison=comparison, radius=radius
     )
     if arguments.plot:
         ro.plot.save(_model.picture(arguments.picture or "stress", found), arguments.plot)
@@ -100,7 +105,9 @@ def _position(holdings: Holdings | None, arguments: Namespace, report: Report) -
         stated: PerColumn | None = holdings.weights[holdings.worth != 0].to_dict()
     else:
         stated = None if arguments.weights is None else listed_or_read("--weights", arguments.weights, report)
-    samples = _samples(stated, arguments, report) if holdings is None else _samples_of_holdings(stated, arguments, report)
+    samples = (
+        _samples(stated, arguments, report) if holdings is None else _samples_of_holdings(stated, arguments, report)
+    )
     if arguments.weights is None and holdings is None and samples.shape[1] > 1:
         raise ModelError(
             f"There are {samples.shape[1]} columns: {_checks.listed(samples.columns)}. Pick one with --columns NAME, "

@@ -134,8 +134,8 @@ def list_binding(lines: Sequence[Line], objective: str, report: Report) -> None:
         if own and all(math.isnan(line.price) for line in own):
             # With whole numbers, a limit can hold the decision back without being reached.
             nearest = min(own, key=lambda line: abs(line.value - line.bound) / (abs(line.bound) or 1))
-            _, quantity, bound = _limited(nearest)
-            report.say(f"No limit is reached exactly. Nearest is {quantity}: {shown(nearest.value, nearest.is_share)}, of {bound}.")
+            (_, quantity, bound), value = _limited(nearest), shown(nearest.value, nearest.is_share)
+            report.say(f"No limit is reached exactly. Nearest is {quantity}: {value}, of {bound}.")
         elif own:
             report.say("None of your limits binds.")
         return

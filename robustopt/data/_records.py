@@ -34,7 +34,9 @@ def read_records(path: str | os.PathLike[str], is_wanted: Callable[[list[str]], 
     try:
         every = _source.records(Path(os.path.expanduser(path)), notes)
         rows = [row for row in every.take(range(len(every))) if row.filled]
-        wanted = [at for at, row in enumerate(rows[:-1]) if is_wanted and not _has_values(row) and is_wanted(row.filled)]
+        wanted = [
+            at for at, row in enumerate(rows[:-1]) if is_wanted and not _has_values(row) and is_wanted(row.filled)
+        ]
         place = wanted[0] if wanted else _header_place(rows)
         if place:
             notes.say(f"Skipped the text above the table ({line_list(row.line for row in rows[:place])}).")

@@ -175,8 +175,10 @@ class Shifts(Adversary):
 
     def _to_quantile(self, branch: Branch) -> Model:
         assert branch.quantile is not None
-        tail = branch.quantile[1] + 1e-8 * min(branch.quantile[1], 1 - branch.quantile[1])
-        target = float(self.law(1).quantile(np.array(tail), np.array(1 - tail)))
+        _, tail, is_right = branch.quantile
+        if not is_right:  # The left quantile rises only if a little more than the tail does.
+            tail += 1e-8 * min(tail, 1 - tail)
+        target = Curve(steps=[((tail, is_right), 1.0)]).of(self.law(1))
         return self._moved(
             np.array([tail, 1 - tail]),
             np.array([1, 0]),

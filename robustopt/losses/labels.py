@@ -235,4 +235,6 @@ def _labelled(
 
 def with_labels(vector: cp.Expression, labels: Labels) -> Any:
     """Any vector expression, as a labelled vector of its own."""
-    return _labelled(cp.Expression.__getitem__(vector, slice(None)), labels, tuple(range(len(labels))), frozenset([get_id()]))
+    return _labelled(
+        cp.Expression.__getitem__(vector, slice(None)), labels, tuple(range(len(labels))), frozenset([get_id()])
+    )

@@ -66,7 +66,10 @@ def parts_of_ratio(objective: Any) -> Parts | None:
             return Parts(reward, risk, factor, is_inverted) if factor else None
         elif any(numbers):
             number = float(node.args[numbers.index(True)].value)
-            node, factor = node.args[1 - numbers.index(True)], factor / number if isinstance(node, DivExpression) else factor * number
+            node, factor = (
+                node.args[1 - numbers.index(True)],
+                factor / number if isinstance(node, DivExpression) else factor * number,
+            )
         else:
             break
     return None

@@ -39,15 +39,18 @@ def test_a_shorter_history_shortens_the_window():
     )
 
 
-def test_the_cap_on_turnover_holds_from_the_second_window_and_counts_forced_sales():
+def test_the_cap_on_turnover_holds_from_the_second_window_and_allows_forced_sales():
     found = ro.backtest(RobustPortfolio(max_turnover=0.05), RETURNS, drift=True, train=80, hold=20, baselines=False)
     weights, trades = found.weights["strategy"], []
     for start in weights.index[1:]:
         grown = weights.loc[start - 20] * (1 + RETURNS[start - 20 : start]).prod()
         trades.append((weights.loc[start] - grown / grown.sum()).abs().sum())
     assert found.failures.empty and max(trades) == pytest.approx(0.05, rel=1e-4)
-    failures = ro.backtest(RobustPortfolio(max_turnover=0.05), RAGGED, **SIZES).failures
-    assert list(failures["start"]) == [160] and "max_turnover" in failures["reason"][0]
+    mandate = {"max_turnover": 0.05, "constraints": lambda w: [w["JNJ"] <= 0.1], "groups": [(["JNJ"], 0.02, None)]}
+    found = ro.backtest(RobustPortfolio(**mandate), RAGGED, **SIZES)
+    assert found.failures.empty and found.weights["strategy"].loc[160, ["JNJ", "WMT"]].tolist() == pytest.approx(
+        [0.1, 0]
+    )
 
 
 @pytest.mark.parametrize(

@@ -248,3 +248,61 @@ def test_files_are_written_when_the_reader_of_the_output_has_left():
 def test_a_bad_first_weight_is_not_taken_for_a_title(run, cell):
     Path("w.csv").write_text(f"asset,weight\nAAPL,{cell}\nJNJ,0.75\n")
     assert "'AAPL' has none" in (message := run("risk p.csv --weights w.csv", status=1)) or "Line 2" in message
+
+
+POSITIONS = "Account,Name,Symbol,Shares,Share Price,Total Value,\n1,APPLE,AAPL,10,,,\n1,WALMART,WMT,20,,,\n"
+HISTORY = (
+    "Account,Trade Date,Settlement Date,Transaction Type,Text,Name,Symbol,Shares,Price,Principal,Fees,Net,Interest\n"
+)
+HISTORY += "1,2024-09-01,2024-09-02,Buy,Buy,APPLE,AAPL,3,220,-660,0,-660,0\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "sign", "cash"),
+    [
+        (f"{POSITIONS}\n\n{HISTORY}", 1, 0),
+        (
+            f"{HISTORY}\n\n{POSITIONS}".replace("Name,Sy", "Investment Name,Sy")
+            + "1,FEDERAL MONEY MARKET,VMFXX,7,1,7,\n",
+            1,
+            7,
+        ),
+        (
+            "Symbol,Quantity,Detail\nAAPL,10,SUMMARY\nAAPL,6,LOT\nAAPL,4,LOT\nWMT,20,SUMMARY\nWMT,20,LOT\n,30,Total\n",
+            1,
+            0,
+        ),
+        ("Slice,Invested value,Value,Owned quantity\nAAPL,1,,10\nWMT,1,,20\nTotal,2,9,-\n", 1, 0),
+        ('Product,Symbol,Amount,Value in EUR\nCASH & CASH FUND (EUR),,,"15,50"\nA,AAPL,10,\nW,WMT,20,\n', 1, 15.5),
+        ("Symbol,Side,Quantity\nAAPL,Long,10\nWMT,Short,20\nCash,,900\nTotal Cash,,900\n", -1, 900),
+    ],
+)
+def test_layouts_of_brokers(run, content, sign, cash):
+    Path("h.csv").write_text(content)
+    wealth = 10 * LAST["AAPL"] + sign * 20 * LAST["WMT"] + cash
+    assert run("risk p.csv --holdings h.csv --json")["wealth"] == pytest.approx(wealth)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(HISTORY, "lists transactions"), ("Symbol,Quantity\nAAPL,1\nUSD,10\nJPY,500\n", "JPY, USD")],
+)
+def test_exports_that_cannot_be_valued(run, content, message):
+    Path("h.csv").write_text(content)
+    assert message in run("risk p.csv --holdings h.csv", status=1)
+
+
+def test_both_commands_give_the_holdings_one_risk(run):
+    before = run("portfolio p.csv --holdings broker.csv --no-compare --json")["before"]["robust_risk"]
+    assert run("risk p.csv --holdings broker.csv --json")["value"] == pytest.approx(before)
+
+
+def test_rounding_keeps_the_budget(run):
+    line = "portfolio p.csv --cash 20000 --whole-shares --turnover-cost 0.5% --no-compare --json"
+    assert 0.9 - 1e-5 <= sum(run(f"{line} --budget 0.9:0.95")["trades"]["weights"].values()) <= 0.95
+    neutral = run(f"{line} --budget 0 --min-weight -0.3 --objective return --max-risk 2% --turnover-cost 0")
+    assert abs(sum(neutral["trades"]["weights"].values())) <= LAST.max() / 20000
+
+
+def test_a_box_is_described_by_its_radius(run):
+    assert "by up to 0.5 times" in run("portfolio p.csv --ambiguity box --no-compare --json")["meaning"]

@@ -92,6 +92,7 @@ def test_limits_against_the_plain_program(name):
         ("max_weight", 0.27, {}),
         ("target_return", 0.8 * MEAN.max(), {}),
         ("max_risk", 0.035, {"objective": "return"}),
+        ("budget", 1.0, {"objective": "return", "max_weight": 0.3, "riskless": -0.002}),
         ("max_turnover", 0.2, {"objective": "ratio", "previous_weights": 1 / 6}),
         ("max_drawdown", 0.3, {"objective": "return", "budget": (0, 1), "riskless": 1e-4}),
     ],
@@ -189,8 +190,11 @@ def test_an_impossible_mandate_says_how_far_each_limit_must_move():
 @pytest.mark.parametrize(
     ("mandate", "error", "message"),
     [
+        ({"max_assets": 3, "min_weight": 0.4, "max_weight": 0.45}, ro.InfeasibleError, "lower 40% to 33.3%"),
+        ({"groups": [([name], None, 0.1) for name in RETURNS]}, ro.InfeasibleError, "10% to 16.7%, in all 6"),
+        ({"constraints": lambda w: [w["JNJ"] >= 2]}, ro.InfeasibleError, r"w\['JNJ'\] at least 2"),
         ({"max_risk": 0.001}, ro.InfeasibleError, "max_risk.*raise 0.1% to"),
-        ({"objective": "ratio", "riskless": 0.01}, ro.InfeasibleError, "expected to earn more than 0.01"),
+        ({"objective": "ratio", "riskless": 0.005}, ro.InfeasibleError, "expected to earn more than 0.005"),
         ({"objective": "ratio", "budget": (0, 1)}, ro.UnboundedError, "risk can reach 0"),
         ({"objective": "return", "min_weight": None}, ro.UnboundedError, "max_leverage"),
         ({"objective": "parity", "max_weight": 0.18}, ro.InfeasibleError, "must be at most 18%"),
@@ -225,6 +229,7 @@ def test_a_market_neutral_ratio_is_sized_by_its_limits():
         (RETURNS, {"max_drawdown": 20}, "cannot bind"),
         (RETURNS, {"max_leverage": 1.5}, "cannot bind"),
         (RETURNS, {"max_risk": 5}, "write 0.05"),
+        (RETURNS, {"riskless": 0.04}, "yearly rate"),
         (RETURNS, {"previous_weights": {"GS": 60, "AMD": 40}, "turnover_cost": 1e-3}, "percentages"),
         (RETURNS, {"previous_weights": {"GS": 150, "AMD": 40}, "turnover_cost": 1e-3}, "shares"),
         (RETURNS, {"max_turnover": 0.2}, "no effect"),
@@ -285,3 +290,18 @@ def test_a_drawdown_in_rounds_is_the_whole_limit(mandate, monkeypatch):
     assert in_rounds.result_.size != whole.result_.size and drawdown(in_rounds.predict(market)) == pytest.approx(cap)
     assert in_rounds.result_.value == pytest.approx(whole.result_.value, rel=2e-6)
     assert in_rounds.limits_["price"].iloc[-1] == pytest.approx(whole.limits_["price"].iloc[-1], rel=1e-3)
+
+
+def test_an_impossible_drawdown_in_rounds():
+    market = ro.datasets.simulated_returns(520)
+    with pytest.raises(ro.InfeasibleError, match=r"max_drawdown.*raise 1% to") as caught:
+        fitted(market, max_drawdown=0.01)
+    assert fitted(market, max_drawdown=float(str(caught.value).rpartition(" to ")[2].rstrip("%")) / 100).result_.exact
+
+
+def test_groups_may_come_as_an_iterator():
+    assert fitted(groups=zip([["AMD"]], [0.5], [None], strict=True)).weights_[2] == pytest.approx(0.5)
+
+
+def test_a_portfolio_in_cash_has_no_traces():
+    assert not fitted(budget=(0, 1)).weights_.any()

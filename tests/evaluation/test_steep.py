@@ -87,3 +87,11 @@ def test_the_right_quantile_is_attained(level, moments):
     law = term.worst_distribution()
     assert law.attained
     assert measure(law) == pytest.approx(term.value, abs=1e-10)
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+def test_the_right_quantile_is_attained_on_a_wasserstein_ball(p):
+    measure = ro.VaR(0.8, side="right")
+    risk = ro.worst_case(measure, ro.Random(), ro.Wasserstein(np.arange(10.0), 0.5, p))
+    worst = risk.worst_distribution()
+    assert worst.attained and measure(worst) == pytest.approx(risk.value)

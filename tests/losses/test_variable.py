@@ -127,3 +127,21 @@ def test_a_shape_is_not_taken_for_labels_in_silence():
     with pytest.warns(ro.ModelWarning, match="not a matrix"):
         assert ro.Random((2, 3)).labels == (2, 3)
     assert ro.Random([2, 3]).labels == (2, 3)
+
+
+def test_a_product_with_a_frame_has_the_labels_of_its_columns():
+    w, X = ro.Variable(list("abcd"), value=W), ro.Random(list("abcd"))
+    cov = RETURNS.cov()
+    shuffled = cov.loc[list("badc"), list("dcab")]
+    assert (w @ shuffled - SERIES).value == pytest.approx((cov @ W - B)[list("dcab")])
+    assert (w @ shuffled @ w).is_convex() and (w @ shuffled @ w).value == pytest.approx(W @ cov @ W)
+    assert ro.worst_case(ro.Mean(), w @ shuffled @ X, RETURNS).value == pytest.approx(W @ cov @ RETURNS.mean())
+
+
+def test_a_whole_number_that_is_a_label_too():
+    w = ro.Variable([1, 2, 7203], value=np.array([5.0, 6, 7]))
+    assert (w.entry(1).value, w.entry(7203).value, w[0].value) == (5, 7, 5)
+    with pytest.warns(ro.ModelWarning, match=r"entry\(1\)"):
+        assert w[1].value == 6
+    with pytest.raises(ro.ModelError, match="entry"):
+        w[7203]

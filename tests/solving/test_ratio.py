@@ -88,3 +88,20 @@ def test_the_reference_value(data_folder):
     risk = ro.worst_case(ro.ES(0.95), -w @ ro.Random(returns.columns), ro.Wasserstein(returns, 0.002))
     result = ro.Problem(cp.Maximize((returns.mean() @ w) / risk), [cp.sum(w) == 1]).solve()
     assert result.exact and result.value == pytest.approx(0.1523473, rel=2e-6)
+
+
+def test_multiples_of_a_ratio():
+    w, risk = model(nonneg=True)
+    ratio, best = (MEAN @ w) / risk, rescaled()
+    for objective, factor in ((cp.Maximize(7 * ratio), 7), (cp.Minimize(-ratio / 2), -0.5)):
+        result = ro.Problem(objective, [cp.sum(w) == 1]).solve()
+        assert (result.value, result.bound) == pytest.approx([factor * best] * 2, rel=2e-6)
+
+
+def test_wealth_that_may_grow():
+    w, risk = model(nonneg=True)
+    assert ro.Problem(cp.Maximize((MEAN @ w) / risk), [cp.sum(w) >= 1]).solve().value == pytest.approx(
+        rescaled(), rel=2e-6
+    )
+    with pytest.raises(ro.UnboundedError, match="keeps rising"):
+        ro.Problem(cp.Maximize((MEAN @ w - 0.001) / risk), [cp.sum(w) >= 1]).solve()

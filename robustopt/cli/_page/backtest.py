@@ -11,7 +11,7 @@ from robustopt.applications import Backtest
 from robustopt.applications._allocation import Portfolio
 from robustopt.applications._backtest import LEVEL
 from robustopt.cli import _show
-from robustopt.cli._backtest import _FIGURES, _NAME
+from robustopt.cli._backtest import FIGURES, NAME
 from robustopt.cli._meaning import Wording
 from robustopt.cli._page.losses import WORST_ROWS
 from robustopt.cli._page.units import counted, in_prose, percent
@@ -30,8 +30,8 @@ def page(report: Report, arguments: Namespace) -> Page:
     level = LEVEL if arguments.level is None else arguments.level
     period = Wording.of(Portfolio(), result.returns.index).period
     span = period if result.periods_per_year == 1 and arguments.periods_per_year is None else "year"
-    titles = {key: title.format(level=level) for key, (title, _) in _FIGURES.items() if key in result.summary}
-    summary = pd.DataFrame({key: result.summary[key].apply(figure, style=_FIGURES[key][1]) for key in titles})
+    titles = {key: title.format(level=level) for key, (title, _) in FIGURES.items() if key in result.summary}
+    summary = pd.DataFrame({key: result.summary[key].apply(figure, style=FIGURES[key][1]) for key in titles})
 
     tail = f"the worst {100 * (1 - level):.4g}% of {period}s"
     risk, name = "tracking_error", "yearly " * (span == "year") + "tracking error"
@@ -39,7 +39,7 @@ def page(report: Report, arguments: Namespace) -> Page:
         risk, name = "es", f"average loss in {tail}"
     details = {"es": f"in {tail}", "drawdown": "from a peak"}
     tiles = [
-        Tile(titles[key][0].upper() + titles[key][1:], summary.at[_NAME, key], details.get(key, f"a {span}"))
+        Tile(titles[key][0].upper() + titles[key][1:], summary.at[NAME, key], details.get(key, f"a {span}"))
         for key in ("return", "volatility", risk, "drawdown")
     ]
     text = (
@@ -50,12 +50,12 @@ def page(report: Report, arguments: Namespace) -> Page:
     sections = [
         Section("summary", "The results", [table, text, *([_BASELINES] if len(summary) > 1 else [])]),
         Section("wealth", "Wealth and drawdown", _paths(result.returns)),
-        Section("decision", "The latest weights", _latest_weights(result.weights[_NAME])),
+        Section("decision", "The latest weights", _latest_weights(result.weights[NAME])),
         Section("scenarios", f"The {period}s that hurt most", _worst_rows(result.returns, period)),
         Section("failures", "Failed windows", _failures(result.failures)),
     ]
     first, last = (row_label(result.returns.index[end]) for end in (0, -1))
-    windows = counted(len(result.weights[_NAME]), "window")
+    windows = counted(len(result.weights[NAME]), "window")
     return Page(
         f"A backtest of the robust {'tracker' if arguments.track else 'portfolio'}",
         f"From {report.source}: {windows} over the rows from {first} to {last}",
@@ -67,7 +67,7 @@ def page(report: Report, arguments: Namespace) -> Page:
 
 def _answer(summary: pd.DataFrame, risk: str, name: str, span: str) -> list[str]:
     """`risk` is the column that the strategies are compared by, and `name` says what it is."""
-    own, others = summary.loc[_NAME], summary.drop(_NAME)
+    own, others = summary.loc[NAME], summary.drop(NAME)
     lead = (
         f"On data that it had not seen, the robust strategy had a mean return of {own['return']} a {span}. "
         f"Its {name} was {own[risk]}, and its largest fall from a peak {own['drawdown']}."
@@ -114,8 +114,8 @@ def _latest_weights(decisions: pd.DataFrame) -> list[Block]:
 
 
 def _worst_rows(returns: pd.DataFrame, period: str) -> list[Block]:
-    held = returns.dropna(subset=_NAME)
-    worst = held.iloc[np.argsort(held[_NAME].to_numpy(), kind="stable")[:WORST_ROWS]]
+    held = returns.dropna(subset=NAME)
+    worst = held.iloc[np.argsort(held[NAME].to_numpy(), kind="stable")[:WORST_ROWS]]
     rows = [[str(row_label(label)), *map(percent, row)] for label, row in worst.iterrows()]
     first = "date" if isinstance(returns.index, pd.DatetimeIndex) else "row"
     text = f"These are the returns in the {period}s in which the robust strategy lost most."
