@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from robustopt.errors import ModelError, UnsupportedError
+from robustopt.errors import ModelError, UnsupportedError, warn
 
 Array = NDArray[Any]
 Labels = tuple[Hashable, ...]
@@ -195,9 +195,16 @@ def order(name: str, given: Labels | None, wanted: Labels | None) -> Array | Non
     return np.array([where[label] for label in wanted])
 
 
+def warn_if_unmatched(name: str, value: Any, wanted: Labels | None) -> None:
+    """Warn if `value` has names for its entries, and there are none to match them to."""
+    if wanted is None and is_pandas(value) and len(value) > 1 and isinstance(value.index[0], str):
+        warn(f"{name} has labels, but the data that it goes with has none, so it is matched by position.")
+
+
 def vector(name: str, value: Any, size: int, wanted: Labels | None = None, infinite: bool = False) -> Array:
     """A number or `size` numbers. A series or a dict is matched to `wanted` by label."""
     given = None
+    warn_if_unmatched(name, value, wanted)
     if isinstance(value, dict):
         given, value = tuple(value), list(value.values())
     elif is_pandas(value) and wanted is not None and tuple(value.index) != wanted:

@@ -111,6 +111,7 @@ class _Reordered(Moments):
 def square(name: str, value: Any, size: int, labels: Labels | None) -> Array:
     """A size × size matrix, with a frame's rows and columns put in the order of `labels`."""
     matrix = np.atleast_2d(_checks.array(name, value, (0, 1, 2) if size == 1 else (2,)))
+    _checks.warn_if_unmatched(name, value, labels)
     if _checks.is_pandas(value) and value.ndim == 2:
         for axis, given in enumerate(value.axes):
             order = _checks.order(name, _checks.labels(name, given), labels)

@@ -78,6 +78,8 @@ class _Estimator(Strategy, _Base):
         if isinstance(X, pd.DataFrame) and hasattr(self, "feature_names_in_"):
             order = _checks.order("X against those of the fit", tuple(table.columns), tuple(self.feature_names_in_))
             table = table if order is None else table.iloc[:, order]
+        elif isinstance(X, pd.DataFrame) and isinstance(X.columns[0], str):
+            warn("X has labels, but the fit had none, so its columns are matched by position.")
         if table.shape[1] != self.n_features_in_:
             advice = " Reshape your data: a vector is one column, not one row." * (np.asarray(X).ndim == 1)
             raise ModelError(

@@ -121,6 +121,14 @@ def test_other_lost_labels_are_reported():
         ro.worst_case(ro.Mean(), cp.sum(cp.maximum(X, w)), RETURNS)
     with pytest.warns(ro.ModelWarning, match="without labels"):
         ro.Variable(4) - SERIES
+    for lose in (
+        lambda: ro.Wasserstein(RETURNS.to_numpy(), 0.1, support=(-SERIES, None)),
+        lambda: ro.Gelbrich.from_samples(RETURNS.to_numpy(), 0.1, metric=RETURNS.cov()),
+        lambda: ro.estimators.RobustPortfolio().fit(RETURNS.to_numpy()).predict(RETURNS),
+    ):
+        with pytest.warns(ro.ModelWarning, match="by position"):
+            lose()
+    assert ro.MeanCovariance(B, RETURNS.cov()).labels == tuple("abcd")
 
 
 def test_a_shape_is_not_taken_for_labels_in_silence():
