@@ -5,7 +5,7 @@ nav:
   - Getting started: index.md
   - Guide:
       - Measures and sets: models.md
-      - Choosing a radius: radius.md
+      - Choosing a set and a radius: radius.md
       - Evaluation: evaluation.md
       - Solving: solving.md
       - Commands: commands.md

@@ -179,7 +179,7 @@ def windows():
         ends = range(125, 750, 125)
         return min(ro.ES(LEVEL)(np.concatenate([losses(one, end) for end in ends])) for one in chosen.risks.index)
 
-    yield row('`radius="auto"`, 750 × 28', "Separate fits", 4, timed(by_fits), (seconds, chosen.risks.min()))
+    yield row("`cross_validate_radius`, 750 × 28", "Separate fits", 4, timed(by_fits), (seconds, chosen.risks.min()))
 
 
 RATIOS = (stocks, hedged, more_stocks, files, other_risks, curved, windows)
