@@ -7,6 +7,7 @@ folder with DowJones.csv, FF49Industries.csv and FTSE100.csv for the rows on rea
 import sys
 import warnings
 
+import files
 import holdings
 import investors
 import mandates
@@ -21,7 +22,7 @@ SIZES = (*investors.SIZES, *holdings.GROUPS, *sizes.GROUPS)
 
 
 def main(names):
-    known = [group.__name__ for group in (*RATIOS, *SIZES)]
+    known = [group.__name__ for group in (*RATIOS, *SIZES)] + ["reading"]
     if unknown := set(names) - set(known):
         return f"Unknown group {sorted(unknown)}; choose from {known}."
     if workloads.real("DowJones") is None:
@@ -37,6 +38,8 @@ def main(names):
     for group in SIZES:
         for cells in group() if not names or group.__name__ in names else ():
             print(f"| {' | '.join(cells)} |", flush=True)
+    if not names or "reading" in names:
+        print("", *files.table(), sep="\n")
     return f"The optimal values differ in: {different}" if different else 0
 
 

@@ -269,6 +269,7 @@ def expected_failed_checks(estimator: Any) -> dict[str, str]:
     return {
         "check_fit1d": "A vector is taken as the history of one asset or product.",
         "check_dtype_object": "A cell that is no number raises ModelError, a ValueError, as all bad input does.",
+        "check_sample_weight_equivalence_on_sparse_data": "Sparse data is refused. Only older releases try it.",
         "check_sample_weight_equivalence_on_dense_data": (
             "sample_weight gives probabilities, not counts: repeated rows are more data, and shrink the default radius."
         ),

@@ -18,7 +18,7 @@ def test_the_checks_of_scikit_learn(model):
     expected = expected_failed_checks(model)
     results = check_estimator(model, expected_failed_checks=expected, on_fail=None)
     assert {one["check_name"]: str(one["exception"])[:300] for one in results if one["status"] == "failed"} == {}
-    assert {one["check_name"] for one in results if one["status"] == "xfail"} == set(expected)
+    assert {one["status"] for one in results if one["check_name"] in expected} == {"xfail"}
 
 
 def test_shuffled_dates_are_put_in_order():
