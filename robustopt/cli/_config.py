@@ -16,13 +16,18 @@ from robustopt.errors import ModelError
 
 def expanded(argv: Sequence[str]) -> list[str]:
     """The command line with the flags of its --config written out, except those that it gives itself."""
+    if not any(word.partition("=")[0] == "--config" for word in argv):
+        return list(argv)
     top = parser(needs_files=False)
     given = top.parse_args(argv)
-    if given.config is None:
+    if given.config is None:  # It was a file's name, after "--".
         return list(argv)
     folder, settings = Path(os.path.expanduser(given.config)).parent, _read(given.config)
-    actions = {flag[2:]: one for one in commands_of(top)[given.command]._actions for flag in one.option_strings}
-    commands = commands_of(top)
+    commands = {
+        command: {flag[2:]: action for action in own._actions for flag in action.option_strings}
+        for command, own in commands_of(top).items()
+    }
+    actions = commands[given.command]
     sections = {
         name: settings.pop(name) for name in list(settings) if name in commands and isinstance(settings[name], dict)
     }
@@ -39,10 +44,7 @@ def expanded(argv: Sequence[str]) -> list[str]:
     return [command, *(_beside(folder, str(file)) for file in files), *flags, *rest]
 
 
-def _flag_named(name: str, given: argparse.Namespace, commands: Any) -> str:
-    flags = {
-        command: [flag[2:] for one in own._actions for flag in one.option_strings] for command, own in commands.items()
-    }
+def _flag_named(name: str, given: argparse.Namespace, flags: dict[str, dict[str, argparse.Action]]) -> str:
     own = sorted(set(flags[given.command]) - {"config", "help", ""})
     if name in own:
         return name

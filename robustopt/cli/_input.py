@@ -7,6 +7,7 @@ import os
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from robustopt import _checks, datasets
+from robustopt.applications._limits import flag_of
 from robustopt.cli import _values
 from robustopt.cli._report import Report, row_label
 from robustopt.data import DataWarning, read_returns, read_table
@@ -30,14 +32,10 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def only_with(arguments: Namespace, holds: Any, condition: str, *names: str) -> None:
     """Refuse a flag that would have no effect."""
     if not holds and (idle := given(arguments, *names)):
-        raise ModelError(f"{flag(next(iter(idle)))} has no effect without {condition}.")
+        raise ModelError(f"{flag_of(next(iter(idle)))} has no effect without {condition}.")
 
 
 def check_outputs(arguments: Namespace) -> None:
@@ -49,21 +47,25 @@ def check_outputs(arguments: Namespace) -> None:
     for name, text in given(arguments, "output", "plot", "trades", "report").items():
         path = Path(os.path.realpath(os.path.expanduser(text)))
         if str(path) in taken:
-            raise ModelError(f"{flag(name)} would overwrite {text}, which this command also uses.")
+            raise ModelError(f"{flag_of(name)} would overwrite {text}, which this command also uses.")
         if os.path.isdir(path) or not os.path.isdir(path.parent):
-            raise ModelError(f"Cannot write {text}: {flag(name)} needs a file's name in a folder that exists.")
+            raise ModelError(f"Cannot write {text}: {flag_of(name)} needs a file's name in a folder that exists.")
         taken.add(str(path))
     if arguments.plot:
         _checks.require("matplotlib", "plot", "--plot")
 
 
-def load(
+def load(arguments: Namespace, report: Report, *source: Callable[..., pd.DataFrame]) -> pd.DataFrame:
+    """`read`, with what was read and assumed in the report."""
+    return described(read(arguments, *source), arguments, report)
+
+
+def read(
     arguments: Namespace,
-    report: Report,
     reader: Callable[..., pd.DataFrame] = read_returns,
     simulate: Callable[[], pd.DataFrame] = datasets.simulated_returns,
 ) -> pd.DataFrame:
-    """The files, or simulated data. What was read and assumed goes into the report."""
+    """The files, or simulated data."""
     if arguments.files:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
@@ -76,6 +78,11 @@ def load(
         frame = frame[[name for name in dict.fromkeys(kept) if name not in dropped]]
         if frame.empty:
             raise ModelError("--columns and --exclude leave no column to read.")
+    return frame
+
+
+def described(frame: pd.DataFrame, arguments: Namespace, report: Report) -> pd.DataFrame:
+    """The frame, once its source, its size and its notes are in the report."""
     report.source = (
         _checks.listed((Path(file).name for file in arguments.files), 3).replace("'", "") or "simulated data"
     )
@@ -100,15 +107,14 @@ def load_with_index(arguments: Namespace, report: Report) -> tuple[pd.DataFrame,
     name = arguments.index or "INDEX"
     if arguments.columns and name.casefold() not in map(str.casefold, arguments.columns):
         arguments.columns.append(name)
-    frame = load(arguments, report, simulate=lambda: datasets.simulated_returns(index=True))
+    frame = read(arguments, simulate=lambda: datasets.simulated_returns(index=True))
     if arguments.files and not arguments.columns and name.casefold() not in map(str.casefold, frame.columns):
         # The reader leaves out a column that is the total of the others, unless it is asked for.
-        notes, asides, report.notes, report.asides = report.notes, report.asides, [], []
-        try:
-            frame = load(Namespace(**vars(arguments) | {"columns": [*frame.columns, name]}), report)
-            report.notes += [note for note in notes if "missing cells" in note and note not in report.notes]
-        except ModelError:
-            report.notes, report.asides = notes, asides
+        dropped = [note for note in frame.attrs["notes"] if "missing cells" in note]
+        with suppress(ModelError):
+            frame = read(Namespace(**vars(arguments) | {"columns": [*frame.columns, name]}))
+            frame.attrs["notes"] += dropped
+    frame = described(frame, arguments, report)
     try:
         name = _values.column("--index", name, frame)
     except ModelError as error:

@@ -21,7 +21,7 @@ from robustopt.applications._trades import Holdings
 from robustopt.cli import _model
 from robustopt.cli._findings import Findings, Position
 from robustopt.cli._holdings import read_holdings
-from robustopt.cli._input import given, latest_prices, load, only_with, row_probabilities
+from robustopt.cli._input import described, given, latest_prices, load, only_with, read, row_probabilities
 from robustopt.cli._meaning import Wording
 from robustopt.cli._report import Report, figure, money
 from robustopt.cli._settings import listed_or_read, strategy_of, weights_on
@@ -122,10 +122,8 @@ def _position(holdings: Holdings | None, arguments: Namespace, report: Report) -
 
 def _samples_of_holdings(stated: Any, arguments: Namespace, report: Report) -> pd.DataFrame:
     """The data as `portfolio` reads it, so that both give the holdings the same default radius, and one risk."""
-    notes, asides = list(report.notes), list(report.asides)
-    if set(stated) <= set(samples := load(arguments, report)):
-        return samples
-    report.notes, report.asides = notes, asides
+    if set(stated) <= set(samples := read(arguments)):
+        return described(samples, arguments, report)
     return _samples(stated, arguments, report)
 
 

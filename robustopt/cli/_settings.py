@@ -14,11 +14,12 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt.applications._allocation import index_name
+from robustopt.applications._limits import flag_of
 from robustopt.applications._performance import rows_per_year
 from robustopt.applications._sample import by_column
 from robustopt.applications._strategy import Strategy
 from robustopt.cli import _facts, _values
-from robustopt.cli._input import flag, given, only_with
+from robustopt.cli._input import given, only_with
 from robustopt.cli._records import Records
 from robustopt.cli._report import Report
 from robustopt.data import DataWarning, read_table
@@ -44,9 +45,9 @@ def strategy_of(
     """The problem that the flags state. `index` names a tracker's index, and `known` has settings from files."""
     columns, settings = data.columns, given(arguments, *(field.name for field in fields(kind)))
     for name in settings.keys() & set(_BY_NAME):
-        settings[name] = _values.matched(flag(name), settings[name], columns)
+        settings[name] = _values.matched(flag_of(name), settings[name], columns)
     for name in settings.keys() & {"previous_weights", "benchmark"}:
-        settings[name] = weights_on(flag(name), listed_or_read(flag(name), settings[name], report), columns)
+        settings[name] = weights_on(flag_of(name), listed_or_read(flag_of(name), settings[name], report), columns)
     if "expected_returns" in settings:
         forecast = listed_or_read("--expected-returns", settings["expected_returns"], report, is_forecast=True)
         settings["expected_returns"] = _values.matched("--expected-returns", forecast, columns)
@@ -78,7 +79,9 @@ def _set_options(arguments: Namespace, columns: pd.Index, index: Any) -> dict[st
         options["fixed"] = [index_name(columns) if name == index else name for name in names]
     if bounds := given(arguments, "support_min", "support_max"):
         options["support"] = [
-            by_column(flag(name), _values.matched(flag(name), bounds.get(name, free), covered), covered, free, True)
+            by_column(
+                flag_of(name), _values.matched(flag_of(name), bounds.get(name, free), covered), covered, free, True
+            )
             for name, free in (("support_min", -math.inf), ("support_max", math.inf))
         ]
     return options
@@ -90,21 +93,19 @@ def per_row(name: str, value: Any, rows: pd.Index, arguments: Namespace, report:
     if not any(isinstance(entry, _values.Yearly) for entry in entries):
         return value
     if arguments.periods_per_year is None and not isinstance(rows, pd.DatetimeIndex):
-        raise ModelError(f"{flag(name)} is per year, but the rows have no dates. Give --periods-per-year, such as 252.")
+        raise ModelError(
+            f"{flag_of(name)} is per year, but the rows have no dates. Give --periods-per-year, such as 252."
+        )
     periods = rows_per_year(rows) if arguments.periods_per_year is None else arguments.periods_per_year
     factor = _checks.number("--periods-per-year", periods, 0, ends="()") ** _GROWTH[name]
     root = "the square root of " * (_GROWTH[name] != 1)
-    report.note(f"The yearly {flag(name)} was divided by {root}{periods:.4g}, the number of rows in a year.")
+    report.note(f"The yearly {flag_of(name)} was divided by {root}{periods:.4g}, the number of rows in a year.")
     if len(entries) == 1:
-        report.note(f"So {flag(name)} is {100 * entries[0] / factor:.4g}% for one row.")
+        report.note(f"So {flag_of(name)} is {100 * entries[0] / factor:.4g}% for one row.")
     found = [entry / factor if isinstance(entry, _values.Yearly) else entry for entry in entries]
-    return (
-        dict(zip(value, found, strict=True))
-        if isinstance(value, dict)
-        else found
-        if isinstance(value, list)
-        else found[0]
-    )
+    if isinstance(value, dict):
+        return dict(zip(value, found, strict=True))
+    return found if isinstance(value, list) else found[0]
 
 
 def listed_or_read(name: str, text: str, report: Report, is_forecast: bool = False) -> _values.PerColumn | None:
@@ -125,13 +126,8 @@ def listed_or_read(name: str, text: str, report: Report, is_forecast: bool = Fal
         raise ModelError(f"{text} must have a name and a {what} in each row{lacking}.{advice}")
     title = str(values.name).lower()
     is_yearly = is_forecast and re.search(r"year|annual|p\.a", title) and not re.search("dai?ly|day|week|month", title)
-    return dict(
-        zip(
-            map(str, _checks.labels(text, values.index)),
-            map(_values.Yearly if is_yearly else float, values),
-            strict=True,
-        )
-    )
+    _checks.labels(text, values.index)
+    return {str(label): _values.Yearly(value) if is_yearly else float(value) for label, value in values.items()}
 
 
 def _in_two_columns(path: str, report: Report) -> pd.Series | None:
