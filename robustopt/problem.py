@@ -42,8 +42,8 @@ class Problem:
         listed = () if constraints is None else tuple(constraints)
         _validate(objective, listed)
         self._model = Model(objective, listed)
-        if parts_of_ratio(objective) is not None:
-            self._ratio = Ratio(objective, listed)
+        if (parts := parts_of_ratio(objective)) is not None:
+            self._ratio = Ratio(parts, listed)
         randoms = [risk.reading.random for risk in risks_in(objective, *listed)]
         warn_of_lost_labels([objective, *listed], [*self._model.variables, *randoms])
 

@@ -17,13 +17,11 @@ from robustopt.applications._drawdown import Drawdown
 from robustopt.applications._limits import Limit
 from robustopt.applications._mandate import LIMITS, Assets, Book, ends_of, links_to_held, refuse_impossible_bounds
 from robustopt.applications._plausibility import doubts_about_returns, warn_of_amounts
-from robustopt.applications._sample import Sample, as_table, by_column, by_row, row_weights
+from robustopt.applications._sample import Sample, by_column
 from robustopt.applications._strategy import Formulation, Posed, Strategy
 from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, ModelError, UnboundedError, warn
 from robustopt.losses import Random, Variable
-from robustopt.losses.algebra import selection
-from robustopt.losses.labels import with_labels
 from robustopt.measures import Measure
 from robustopt.problem import Problem
 from robustopt.solving import Result
@@ -129,7 +127,7 @@ class Allocation(Strategy):
         warn_of_amounts("The previous weights", self._previous(sample))
         most = np.abs(sample.table.to_numpy()).max()
         rates = {"turnover_cost": self.turnover_cost}
-        if self._riskless > max(sample.table.std().max() / 2, sample.mean.max()):
+        if self._riskless and self._riskless > max(sample.table.std().max() / 2, sample.mean.max()):
             warn(
                 f"{option('riskless')} is {100 * self._riskless:g}% in every row, more than any asset earns. It is a "
                 "fraction for one row: divide a yearly rate by the rows in a year, or give the flag as in 4%/year."
@@ -157,7 +155,7 @@ class Allocation(Strategy):
         return figures | {"previous_weights": previous}
 
     def _book(self, sample: Sample, figures: Mapping[str, Any]) -> Book:
-        assets, budget = self._assets(sample), ends_of("budget", (None, None) if self.budget is None else self.budget)
+        assets, budget = self._assets(sample), ends_of("budget", self.budget)
         lower = assets.values("min_weight", -np.inf if self.min_weight is None else self.min_weight, 0.0, True)
         upper = assets.values("max_weight", np.inf if self.max_weight is None else self.max_weight, np.inf, True)
         weights = Variable(assets.present, name="weights", nonneg=bool(lower.min() >= 0))
@@ -173,8 +171,7 @@ class Allocation(Strategy):
         previous, traded = self._previous(sample), None
         if self._weighs_trades:
             # An asset that has left a backtest is sold, and that is a trade too.
-            padded = weights if len(previous) == weights.size else _among(assets) @ weights
-            traded = cp.norm1(padded - figures.get("previous_weights", previous))
+            traded = cp.norm1(assets.spread(weights) - figures.get("previous_weights", previous))
         benchmark = self._benchmark(sample)
         return Book(
             weights,
@@ -214,15 +211,13 @@ class Allocation(Strategy):
             hurdle=self._hurdle(sample),
             held=book.held,
             unit=1 / book.weights.size,
+            is_long_only=book.weights.is_nonneg(),
         )
 
     def _own_constraints(self, book: Book) -> Sequence[Any]:
         if self.constraints is None:
             return ()
-        assets, weights = book.assets, book.weights
-        found = self.constraints(
-            with_labels(_among(assets) @ weights, tuple(assets.named)) if assets.lack_some else weights
-        )
+        found = self.constraints(book.assets.spread(book.weights))
         return found if isinstance(found, list | tuple) else [found]
 
     def _limits(self, model: Formulation, risk: Term) -> list[Limit]:
@@ -273,11 +268,6 @@ class Allocation(Strategy):
             ) from None
 
 
-def _among(assets: Assets) -> Any:
-    """The matrix that spreads the weights of the assets that are present over all that have a name."""
-    return selection(assets.present.get_indexer(assets.named), len(assets.present))
-
-
 @dataclass(kw_only=True, eq=False, repr=False)
 class Portfolio(Allocation):
     """The loss is minus the portfolio's return."""
@@ -294,12 +284,6 @@ class Portfolio(Allocation):
         super()._check()
         if self.risk_budgets is not None and self.objective != "parity":
             raise ModelError(f"{option('risk_budgets')} has no effect without {option('objective', 'parity')}.")
-
-    def _sample(self, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
-        sample = super()._sample(samples, None if self._needs_index else index, sample_weight)
-        if index is None:
-            return sample
-        return Sample(sample.table, sample.weights, by_row("index", index, samples, sample.table))
 
     def _warn_of_settings(self, sample: Sample) -> None:
         super()._warn_of_settings(sample)
@@ -362,10 +346,11 @@ class Tracker(Allocation):
     def _sample(self, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
         if index is None:
             raise ModelError("A tracker needs the index's returns beside the assets', as in fit(assets, index).")
-        table = as_table(samples)
-        return with_index(
-            Sample(table, row_weights(sample_weight, samples, table), by_row("index", index, samples, table))
-        )
+        return with_index(super()._sample(samples, index, sample_weight))
+
+    @property
+    def _needs_index(self) -> bool:
+        return True
 
     def _assets(self, sample: Sample) -> Assets:
         return Assets(sample.table.columns[:-1], sample.names[:-1])

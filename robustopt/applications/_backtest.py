@@ -21,7 +21,7 @@ from robustopt.applications._performance import Account, Backtest, rows_per_year
 from robustopt.applications._plausibility import doubts_about_returns
 from robustopt.applications._radius import chosen_radius
 from robustopt.applications._refits import Refits
-from robustopt.applications._sample import Sample, as_table, by_column, by_row, is_out_of_order, row_weights
+from robustopt.applications._sample import Sample, as_table, by_column, is_out_of_order
 from robustopt.applications._strategy import Strategy
 from robustopt.data._notes import option
 from robustopt.errors import ModelError, RobustOptError, warn
@@ -127,8 +127,7 @@ def _history(returns: Any, index: Any, sample_weight: Any) -> Sample:
         if lowest < -1 or (lowest > 0 and table.median(axis=None) > 0.5):
             raise ModelError(doubt)
         warn(doubt)
-    benchmark = None if index is None else by_row("index", index, returns, table)
-    return Sample(table, row_weights(sample_weight, returns, table), benchmark)
+    return Sample.of(table, returns, index, sample_weight)
 
 
 @dataclass(frozen=True)

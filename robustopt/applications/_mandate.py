@@ -18,6 +18,8 @@ from robustopt.applications._sample import Sample, by_column
 from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, ModelError
 from robustopt.losses import Variable
+from robustopt.losses.algebra import selection
+from robustopt.losses.labels import with_labels
 
 _ROUNDING = 1e-9  # Of a sum of weights.
 
@@ -32,6 +34,13 @@ class Assets:
     @property
     def lack_some(self) -> bool:
         return len(self.present) < len(self.named)
+
+    def spread(self, weights: Variable) -> Any:
+        """The weights of all the assets that have a name, with 0 for those that are absent."""
+        if not self.lack_some:
+            return weights
+        among = selection(self.present.get_indexer(self.named), len(self.present))
+        return with_labels(among @ weights, tuple(self.named))
 
     def values(self, name: str, value: Any, others: float | None = None, infinite: bool = False) -> Array:
         """A setting's number for each asset that is present."""
@@ -81,6 +90,8 @@ class Book:
 
 def ends_of(name: str, value: Any) -> tuple[float, float]:
     """A number, or a pair (lower, upper) with None for no limit."""
+    if value is None:
+        return -np.inf, np.inf
     if not isinstance(value, tuple | list):
         return (_checks.number(name, value),) * 2
     if len(value) != 2:

@@ -34,7 +34,7 @@ class Parity(Formulation):
 
 
 def formulated(model: Formulation, shares: Array, budget: Any) -> Parity:
-    least, most = ends_of("budget", (None, None) if budget is None else budget)
+    least, most = ends_of("budget", budget)
     if least != most or least <= 0:
         raise ModelError(f"{_NAME} needs one positive number as {option('budget')}, got {budget!r}.")
     if shares.min() < 0 or not shares.any():

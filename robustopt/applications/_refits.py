@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from robustopt._checks import Array
 from robustopt.applications._sample import Sample
@@ -22,24 +23,30 @@ class Refits:
     def __init__(self) -> None:
         self._posed: Posed | None = None
         self._parameters: dict[str, cp.Parameter] | None = None
+        self._columns = pd.Index([])
         self._radius = cp.Parameter(name="radius", nonneg=True)
 
     def decide(self, strategy: Strategy, sample: Sample, radius: float | None) -> Array:
         if radius != self._radius.value:
             self._radius.value = radius
-        if self._posed is not None and not self._columns.equals(sample.table.columns):
+        if not self._columns.equals(sample.table.columns):
             self._posed = None
-        figures, posed, parameters = strategy._figures(sample), self._posed, self._parameters
-        is_alike = figures is not None and parameters is not None and figures.keys() == parameters.keys()
-        if posed is not None and is_alike and posed.problem._model.can_resample:
-            for name, value in (figures or {}).items():
-                (parameters or {})[name].value = value
+        figures, posed = strategy._figures(sample), self._posed
+        if posed is not None and posed.problem._model.can_resample and self._take(figures):
             posed.problem._model.resample(strategy._set(sample, self._radius))
         else:
             posed = self._posed = self._built(strategy, sample, radius, figures)
         strategy._solve(posed)
         # Checking each decision again, as a fit does, would take as long as the solve. So only traces are cleared.
         return np.where(np.abs(decision := posed.model.decision) < _TRACE, 0.0, decision)
+
+    def _take(self, figures: dict[str, Array] | None) -> bool:
+        """Give the parameters these values. Returns whether the kept program has just those parameters."""
+        if figures is None or self._parameters is None or figures.keys() != self._parameters.keys():
+            return False
+        for name, value in figures.items():
+            self._parameters[name].value = value
+        return True
 
     def _built(
         self, strategy: Strategy, sample: Sample, radius: float | None, figures: dict[str, Array] | None

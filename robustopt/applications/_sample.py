@@ -32,6 +32,12 @@ class Sample:
     benchmark: Array | None = None
     universe: pd.Index | None = None
 
+    @classmethod
+    def of(cls, table: pd.DataFrame, samples: Any, index: Any, sample_weight: Any) -> Sample:
+        """A checked table, with the user's index and weights matched to its rows. It was made from `samples`."""
+        weights = _row_weights(sample_weight, samples, table)
+        return cls(table, weights, None if index is None else _by_row("index", index, samples, table))
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -106,7 +112,7 @@ def is_out_of_order(rows: pd.Index) -> bool:
     return not rows.is_monotonic_increasing and bool(_checks.dates(rows.dropna()))
 
 
-def by_row(name: str, value: Any, samples: Any, table: pd.DataFrame) -> Array:
+def _by_row(name: str, value: Any, samples: Any, table: pd.DataFrame) -> Array:
     """A number for each row of `table`: by label if both `value` and `samples` came with labels."""
     values = _array(name, value)
     if values.size != len(values):
@@ -119,10 +125,10 @@ def by_row(name: str, value: Any, samples: Any, table: pd.DataFrame) -> Array:
     return values.ravel()
 
 
-def row_weights(sample_weight: Any, samples: Any, table: pd.DataFrame) -> Array | None:
+def _row_weights(sample_weight: Any, samples: Any, table: pd.DataFrame) -> Array | None:
     if sample_weight is None:
         return None
-    weights = by_row("sample_weight", sample_weight, samples, table)
+    weights = _by_row("sample_weight", sample_weight, samples, table)
     if weights.min() < 0:
         raise ModelError(f"sample_weight must not be negative, got {weights.min():g}.")
     return weights

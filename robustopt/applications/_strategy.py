@@ -16,11 +16,10 @@ from robustopt.ambiguity import Ambiguity, as_ambiguity
 from robustopt.applications import _auto, _conflicts
 from robustopt.applications._limits import Limit, Line
 from robustopt.applications._measures import measure_of
-from robustopt.applications._sample import Sample, as_table, by_column, row_weights
+from robustopt.applications._sample import Sample, as_table, by_column
 from robustopt.applications._sets import SET_NAMES, SET_OPTIONS, SETS, Recipe, rounded, sets_taking
 from robustopt.compiler import risks_in
 from robustopt.data._notes import option
-from robustopt.distributions import Empirical
 from robustopt.errors import InfeasibleError, ModelError, warn
 from robustopt.measures import Measure
 from robustopt.problem import Problem
@@ -43,6 +42,7 @@ class Formulation:
         reward: The expected return, if the objective needs it; `hurdle` is what a ratio takes off it.
         held: A boolean for each entry of the decision, if their number is limited.
         unit: The usual size of the decision, where that is known before the solve.
+        is_long_only: Whether the variable's own sign rules out short sales, so that no limit does.
     """
 
     variable: cp.Variable
@@ -55,6 +55,7 @@ class Formulation:
     held: cp.Variable | None = None
     step: Any = 1.0
     unit: float = 0.0
+    is_long_only: bool = False
 
     @property
     def decision(self) -> Array:
@@ -129,10 +130,13 @@ class Strategy:
 
     def _sample(self, samples: Any, index: Any = None, sample_weight: Any = None) -> Sample:
         """The user's data, checked, in the order in which it came."""
-        if index is not None:
+        if index is not None and not self._needs_index:
             raise ModelError(f"{type(self).__name__} takes one table of samples, and no index or y.")
-        table = as_table(samples)
-        return Sample(table, row_weights(sample_weight, samples, table))
+        return Sample.of(as_table(samples), samples, index, sample_weight)
+
+    @property
+    def _needs_index(self) -> bool:
+        return False
 
     def _labels(self, sample: Sample) -> pd.Index:
         """The names of the decision's entries."""
@@ -245,8 +249,7 @@ class Strategy:
 
     def _sample_risk(self, decision: Array, sample: Sample) -> float:
         """The measure of a decision's losses on the rows, with no ambiguity."""
-        losses = self._losses(decision, sample)
-        return self._measure(losses if sample.weights is None else Empirical(losses, sample.probabilities))
+        return self._measure(self._losses(decision, sample), None if sample.weights is None else sample.probabilities)
 
     def _pose(self, model: Formulation, risk: Term) -> Posed:
         constraints = [*(limit.constraint for limit in model.limits), *model.links]
@@ -264,7 +267,7 @@ class Strategy:
         try:
             return self._optimum(posed)
         except InfeasibleError as error:
-            is_long_only = posed.model.variable.name() == "weights" and posed.model.variable.is_nonneg()
+            is_long_only = posed.model.is_long_only
             raise _conflicts.in_words(error, posed.limits, posed.problem.constraints, options, is_long_only) from None
 
     def _tidied(self, posed: Posed, result: Result) -> Result:

@@ -67,23 +67,21 @@ def trades_to(target: Array, holdings: Holdings, rate: float, whole_shares: bool
         )
     prices, held = np.where(involved, holdings.prices, 1.0), np.where(involved, held, 0.0)
 
-    def cash_after(trades: Array) -> float:
-        return holdings.cash - float(trades @ prices + rate * np.abs(trades) @ prices)
-
+    account = _Account(held, prices, holdings.cash, rate)
     # Only a budget above 1 borrows. The margin is for the last digit of a sum that is taken in another order.
     planned_cash = wealth * (1 - target.sum())
     least_cash = planned_cash if planned_cash < -TOLERANCE * wealth else 0.0
     trades = target * wealth / prices - held
     trades[(np.abs(trades) * prices < TOLERANCE * wealth) & (target != 0)] = 0
     if trades.any() or holdings.cash < least_cash:
-        trades = _affordable(trades, held, lambda one: cash_after(one) >= least_cash + ROUNDING * wealth)
+        trades = _affordable(trades, held, lambda one: account.cash_after(one) >= least_cash + ROUNDING * wealth)
     slack = (2 * rate * np.abs(trades) @ prices + whole_shares * prices[involved].max(initial=0.0)) / wealth
     limits = [one for limit in posed.limits for one in _with_slack(limit, slack)]
     desk = _Desk(held, prices / wealth, holdings.cash / wealth, rate, posed, limits, least_cash / wealth)
     trades = desk.within_limits(desk.rounded(trades, planned_cash / wealth) if whole_shares else trades, whole_shares)
     columns = {"price": prices, "held": held, "trade": trades + 0.0, "after": held + trades}
     orders = pd.DataFrame(columns, assets.rename("asset"))[(held != 0) | (trades != 0)]
-    return Trades(orders, (held + trades) * prices / wealth, rate * float(np.abs(trades) @ prices), cash_after(trades))
+    return Trades(orders, (held + trades) * prices / wealth, account.cost(trades), account.cash_after(trades))
 
 
 def _with_slack(limit: Limit, slack: float) -> list[Limit]:
@@ -115,19 +113,28 @@ def _affordable(trades: Array, held: Array, is_paid: Callable[[Array], bool]) ->
 
 
 @dataclass(frozen=True, eq=False)
-class _Desk:
-    """Adjusts trades in shares. Prices and cash are fractions of wealth."""
+class _Account:
+    """Shares, their prices, the cash, and the cost of each unit of money that is traded."""
 
     held: Array
     prices: Array
     cash: float
     rate: float
+
+    def cost(self, trades: Array) -> float:
+        return self.rate * float(np.abs(trades) @ self.prices)
+
+    def cash_after(self, trades: Array) -> float:
+        return self.cash - (float(trades @ self.prices) + self.cost(trades))
+
+
+@dataclass(frozen=True, eq=False)
+class _Desk(_Account):
+    """Adjusts trades in shares. Prices and cash are fractions of wealth."""
+
     posed: Posed
     limits: list[Limit]
     least_cash: float
-
-    def _cash_after(self, trades: Array) -> float:
-        return self.cash - float(trades @ self.prices + self.rate * np.abs(trades) @ self.prices)
 
     def _excess(self, trades: Array) -> float:
         self.posed.model.adopt((self.held + trades) * self.prices)
@@ -142,7 +149,7 @@ class _Desk:
         for asset in np.argsort(-remainders, kind="stable")[: np.count_nonzero(remainders)]:
             more = trades.copy()
             more[asset] = np.ceil(wanted[asset])
-            if (cash := self._cash_after(more)) >= self.least_cash + ROUNDING:
+            if (cash := self.cash_after(more)) >= self.least_cash + ROUNDING:
                 is_nearer = remainders[asset] >= 0.5 or cash >= planned_cash
                 if (new := self._excess(more)) < excess or (is_nearer and new == excess):
                     trades, excess = more, new
@@ -170,4 +177,4 @@ class _Desk:
             return trades
         mended = trades.copy()
         mended[kept] += np.where(np.abs(steps.value) * prices[kept] < NOISE / len(kept), 0.0, steps.value)
-        return mended if self._cash_after(mended) >= self.least_cash and self._excess(mended) < excess else trades
+        return mended if self.cash_after(mended) >= self.least_cash and self._excess(mended) < excess else trades

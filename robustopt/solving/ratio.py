@@ -78,9 +78,7 @@ def parts_of_ratio(objective: Any) -> Parts | None:
 class Ratio:
     """A model whose objective is a ratio. `model` is that of one round."""
 
-    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]):
-        parts = parts_of_ratio(objective)
-        assert parts is not None
+    def __init__(self, parts: Parts, constraints: Sequence[cp.Constraint]):
         self.reward, self.risk, self.factor, self.is_inverted = parts
         self.price = cp.Parameter(name="ratio", nonneg=True, value=1.0)
         # The difference is 0 at the optimum. With this added, its relative gap is about that of the ratio.
@@ -240,7 +238,7 @@ class _Search:
         for dual in (dual for constraint in model.constraints for dual in constraint.dual_variables):
             dual.save_value(slope * dual.value if has_prices and dual.value is not None else None)
         upper = max(upper, best.ratio)
-        gap = max(upper / best.ratio - 1, best.result.gap if best.result is last and has_prices else 0.0)
+        gap = max(upper / best.ratio - 1, best.result.gap if has_prices else 0.0)
         timed_out = self.settings.seconds_left <= 0 or any(one.status == "time_limit" for one in self.results)
         return replace(
             last,
