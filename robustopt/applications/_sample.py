@@ -12,6 +12,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt._checks import Array
+from robustopt.ambiguity.moves import constant_components
 from robustopt.distributions import Empirical
 from robustopt.errors import ModelError
 
@@ -79,6 +80,13 @@ class Sample:
     @property
     def mean(self) -> Array:
         return self.probabilities @ self.table.to_numpy()
+
+    def constant_columns(self) -> pd.Index:
+        """Those that do not vary in the rows where they have a value."""
+        table = self.table
+        if table.isna().any(axis=None):
+            table = table.dropna(axis=1, how="all").ffill().bfill()
+        return table.columns[constant_components(Empirical(table.to_numpy()))] if table.size else table.columns
 
     def deviations(self, values: Array) -> Array:
         """Columns of values, centred and scaled so that the length of each is its sample standard deviation."""

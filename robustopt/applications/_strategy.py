@@ -167,12 +167,12 @@ class Strategy:
 
     def _warn(self, sample: Sample) -> None:
         """Say what is valid but suspicious. This is done once, and not in every window or fold."""
-        values = sample.table.to_numpy()
-        constant = sample.table.columns[np.fmax.reduce(values, axis=0) == np.fmin.reduce(values, axis=0)]
         fixed = self._set_options(sample).get("fixed")
         says_none = self.fixed is not None and not fixed
         moves = (self._recipe.multiple if self.radius is None else self.radius) != 0
-        if fixed is not None and moves and not says_none and len(moved := constant.difference(fixed, False)):
+        if fixed is None or not moves or says_none:
+            return
+        if len(moved := sample.constant_columns().difference(fixed, False)):
             warn(
                 f"The {self._set_name} set moves every column, also the constant {_checks.listed(moved.tolist(), 5)}, "
                 f"which so appears to be risky. If it is certain, as cash is, list it in {option('fixed')}."

@@ -305,3 +305,10 @@ def test_groups_may_come_as_an_iterator():
 
 def test_a_portfolio_in_cash_has_no_traces():
     assert not fitted(budget=(0, 1)).weights_.any()
+
+
+def test_cash_whose_returns_come_from_prices_is_reported():
+    cash = pd.Series(100 * 1.0005 ** np.arange(121)).pct_change().to_numpy()[1:]
+    assert np.ptp(cash) > 0
+    with pytest.warns(ro.ModelWarning, match="'CASH'.*fixed"):
+        RobustPortfolio().fit(RETURNS.assign(CASH=cash))
