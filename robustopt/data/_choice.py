@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import listed
+from robustopt._checks import counted, listed
 from robustopt.data import _bars, _extras, _fields, _long
 from robustopt.data._cells import is_missing, label, number
 from robustopt.data._columns import Column, Table
 from robustopt.data._fields import Name
-from robustopt.data._notes import Notes, counted, option
+from robustopt.data._notes import Notes, option
 from robustopt.data._selection import Selection
 from robustopt.errors import ModelError
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robustopt._checks import Array
+from robustopt._checks import Array, counted
 from robustopt.data._cells import is_missing, is_text, is_value, label
-from robustopt.data._notes import counted, option, shown
+from robustopt.data._notes import option, shown
 from robustopt.data._options import Options
 from robustopt.data._rows import Row, Rows
 from robustopt.errors import ModelError

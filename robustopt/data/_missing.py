@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from robustopt import _checks
-from robustopt._checks import Array, listed
-from robustopt.data._notes import Notes, counted, option, row_name
+from robustopt._checks import Array, counted, listed
+from robustopt.data._notes import Notes, option, row_name
 from robustopt.errors import ModelError
 
 MISSING_POLICIES = ("keep", "error", "drop-rows", "drop-columns", "auto")

@@ -49,10 +49,6 @@ def option(name: str, value: Any = ...) -> str:
     return f"{name}={value!r} (--{flag} {word})"
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
 def shown(cell: Any) -> str:
     """A cell for a message: quoted, escaped and short."""
     text = str(cell).strip()

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import listed
+from robustopt._checks import counted, listed
 from robustopt.data import _numbers, _source
 from robustopt.data._cells import Exact, is_value, key, label, plain
 from robustopt.data._columns import Column, Table
-from robustopt.data._notes import Notes, counted, line_list, shown
+from robustopt.data._notes import Notes, line_list, shown
 from robustopt.data._rows import Row
 from robustopt.errors import ModelError
 

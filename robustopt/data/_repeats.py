@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array
-from robustopt.data._notes import Notes, counted, line_list, option, row_name
+from robustopt._checks import Array, counted
+from robustopt.data._notes import Notes, line_list, option, row_name
 from robustopt.errors import ModelError
 
 

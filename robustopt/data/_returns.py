@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array, listed
+from robustopt._checks import Array, counted, listed
 from robustopt.data import _kind
 from robustopt.data._cells import key
-from robustopt.data._notes import Notes, counted, option, row_name
+from robustopt.data._notes import Notes, option, row_name
 from robustopt.data._values import Reading
 from robustopt.errors import ModelError
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustopt._checks import Array, listed
+from robustopt._checks import Array, counted, listed
 from robustopt.data._cells import Exact, is_missing
 from robustopt.data._limits import check_cells
-from robustopt.data._notes import counted, option
+from robustopt.data._notes import option
 from robustopt.data._options import Options
 from robustopt.errors import ModelError
 

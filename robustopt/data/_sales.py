@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array
+from robustopt._checks import Array, counted
 from robustopt.data._limits import check_cells
-from robustopt.data._notes import Notes, counted, option, row_name
+from robustopt.data._notes import Notes, option, row_name
 
 _SATURDAY = 5
 # After this many days, a day of the week without any row is taken to be closed.

@@ -6,12 +6,12 @@ import re
 
 import numpy as np
 
-from robustopt._checks import Array
+from robustopt._checks import Array, counted
 from robustopt.data import _header, _layout, _words
 from robustopt.data._cells import folded_name, is_number, is_text, key, label
 from robustopt.data._columns import Column, Table
 from robustopt.data._layout import Block
-from robustopt.data._notes import Notes, counted, line_list, option, shown
+from robustopt.data._notes import Notes, line_list, option, shown
 from robustopt.data._options import Options
 from robustopt.data._rows import Row, Rows
 from robustopt.errors import ModelError

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array, listed
+from robustopt._checks import Array, counted, listed
 from robustopt.data import _numbers
 from robustopt.data._columns import Column, Table
-from robustopt.data._notes import Notes, counted, row_name
+from robustopt.data._notes import Notes, row_name
 from robustopt.data._options import Options
 
 # Neither is a possible price or a likely return, and data libraries use both for gaps.
