@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from robustopt._checks import Array, counted
-from robustopt.data._cells import is_missing, is_text, is_value, label
+from robustopt.data._cells import is_missing, is_text, is_value
 from robustopt.data._notes import option, shown
 from robustopt.data._options import Options
 from robustopt.data._rows import Row, Rows
@@ -111,7 +111,7 @@ def _starts_table(texts: list[Row], parted: bool, rows: Rows, start: int, block:
 
 
 def _repeats_header(row: Row, block: Block) -> bool:
-    return any(list(map(label, row.filled)) == list(map(label, other.filled)) for other in block.above[-4:])
+    return any(row.repeats(other) for other in block.above[-4:])
 
 
 def _absorb(block: Block, texts: dict[int, Row]) -> None:

@@ -101,11 +101,7 @@ def _outranks(rows: list[Row], later: int, place: int) -> bool:
     # Settings are pairs of a name and a value, and few of their values are numbers.
     counted_rows = sum(map(_has_values, rows[place + 1 : later]))
     settings = breadth == 2 and counted_rows <= 2 and later - place < 12
-    return settings and (other > 2 or (apart and _has_values(rows[later + 1]) and not _same(rows[later], rows[place])))
-
-
-def _same(row: Row, other: Row) -> bool:
-    return list(map(label, row.filled)) == list(map(label, other.filled))
+    return settings and (other > 2 or (apart and _has_values(rows[later + 1]) and not rows[later].repeats(rows[place])))
 
 
 def _body(header: Row, rows: list[Row], notes: Notes) -> list[Row]:
@@ -114,7 +110,7 @@ def _body(header: Row, rows: list[Row], notes: Notes) -> list[Row]:
     apart = False
     for place, row in enumerate(rows):
         apart = apart or (bool(body) and row.line > rows[place - 1].line + 1)
-        if row.is_comment or _same(row, header):
+        if row.is_comment or row.repeats(header):
             skipped.append(row)
         elif apart and _has_values(body[-1]) and _starts_table(rows[place : place + 2]):
             notes.warn(f"Read the first table, and skipped the one from line {row.line}.")
@@ -157,8 +153,8 @@ def _frame(header: Row, body: list[Row]) -> pd.DataFrame:
                 f"Line {row.line} has {counted(len(row.cells), 'cell')} ({listed(row.cells, 4)}), but the header has "
                 f"{width}. Put quotes around a cell that holds the delimiter."
             )
-    cells = np.array([[_stripped(cell) for cell in (row.cells + [""] * width)[:width]] for row in body], object)
-    titles = [label(cell) for cell in (header.cells + [""] * width)[:width]]
+    cells = np.array([[_stripped(cell) for cell in row.resized(width)] for row in body], object)
+    titles = [label(cell) for cell in header.resized(width)]
     kept = [place for place, title in enumerate(titles) if title or any(cells[:, place])]
     names = [titles[place] or f"column {place + 1}" for place in kept]
     if repeated := [name for name, times in Counter(names).items() if times > 1]:

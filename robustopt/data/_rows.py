@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robustopt._checks import Array, counted, listed
-from robustopt.data._cells import Exact, is_missing
+from robustopt.data._cells import Exact, is_missing, label
 from robustopt.data._limits import check_cells
 from robustopt.data._notes import option
 from robustopt.data._options import Options
@@ -36,6 +36,14 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         return bool(self.cells) and self.cells[0].startswith(("#", "//")) and not is_missing(self.cells[0])
 
+    def repeats(self, other: Row) -> bool:
+        """Whether the filled cells of both rows give the same names."""
+        return list(map(label, self.filled)) == list(map(label, other.filled))
+
+    def resized(self, width: int) -> list[str]:
+        """The first `width` cells, with empty ones for any that the row lacks."""
+        return (self.cells + [""] * width)[:width]
+
     def fitted(self, width: int) -> list[str]:
         """Exactly `width` cells, where that loses none."""
         if self.used > width or (len(self.cells) < width and not self.open_ended):
@@ -43,7 +51,7 @@ class Row(NamedTuple):
                 f"Line {self.line} has {counted(len(self.cells), 'cell')} ({listed(self.cells, 4)}), but the table "
                 f"has {counted(width, 'column')}. Mend the line, or check {option('delimiter')}."
             )
-        return (self.cells + [""] * width)[:width]
+        return self.resized(width)
 
 
 class Cells(NamedTuple):

@@ -106,7 +106,7 @@ def _names(header: list[Row], sample: list[Row], widths: Array) -> list[list[str
             header = [row._replace(cells=["", *row.cells]) for row in header]
         if header:
             width = max(header[-1].used, min(width, len(header[-1].cells)))
-    rows = [[label(cell) for cell in (row.cells + [""] * width)[:width]] for row in header]
+    rows = [[label(cell) for cell in row.resized(width)] for row in header]
     if rows and all(re.fullmatch(r"<.+>|", name) for name in rows[-1]):
         rows[-1] = [name[1:-1] for name in rows[-1]]
     return [[row[place] for row in rows] for place in range(width)]
