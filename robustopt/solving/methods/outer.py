@@ -19,12 +19,11 @@ import scipy.sparse as sp
 from robustopt._checks import Array
 from robustopt._cones import ConeProgram, Cones
 from robustopt.losses.algebra import selection
-from robustopt.solving import solvers, visibility
+from robustopt.solving import solvers
 from robustopt.solving.attempt import Attempt, Form, Method, Outcome
-from robustopt.solving.progress import Progress
-from robustopt.solving.scaling import Scaling, natural_sizes
+from robustopt.solving.methods.opening import ScaledAttempt
 from robustopt.solving.settings import Settings
-from robustopt.solving.solvers import Accuracy, Request, Solution, Solver, Status
+from robustopt.solving.solvers import Accuracy, Request, Solution, Solver
 from robustopt.solving.tolerances import MARGIN
 
 _MOST_ROUNDS = 100
@@ -44,22 +43,15 @@ class OuterApproximation(Method):
         return is_curved and has_counts and (is_large or not solvers.available(form.program.kind))
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
-        form = attempt.form
-        natural, is_ambiguous = natural_sizes(form.conic)
-        scaling = Scaling.of(form.conic, natural)
-        program, outcome = scaling.apply(form.conic), Outcome(attempt, Status.FAILED, scaling, natural)
-        watch = Progress(settings).in_units_of(form, scaling.unit)
-        rounds = _Rounds(program, attempt.solver, settings, form.standard.offset / scaling.unit)
-        while outcome.iterations < _MOST_ROUNDS and settings.seconds_left > 0 and rounds.step():
-            outcome.iterations += 1
-            watch(outcome.iterations, rounds.upper, rounds.lower)
-        if rounds.best is not None:
-            outcome.x = scaling.columns * rounds.best
-            is_trusted = visibility.trusts_bounds(form.conic, scaling, is_ambiguous, rounds.best)
-            outcome.slack = scaling.unit * max(rounds.upper - rounds.lower, 0.0) if is_trusted else math.inf
-            outcome.status = Status.OPTIMAL if is_trusted and rounds.is_closed else Status.FEASIBLE
-        if settings.seconds_left <= 0 and outcome.status is not Status.OPTIMAL:
-            outcome.status = Status.TIME_LIMIT
+        scaled = ScaledAttempt(attempt, settings)
+        rounds, count = _Rounds(scaled.program, attempt.solver, settings, scaled.offset), 0
+        while count < _MOST_ROUNDS and settings.seconds_left > 0 and rounds.step():
+            count += 1
+            scaled.watch(count, rounds.upper, rounds.lower)
+        is_trusted = rounds.best is not None and scaled.trusts_bounds(rounds.best)
+        bound = rounds.lower if is_trusted else -math.inf
+        outcome = scaled.outcome(rounds.best, bound, is_proved=is_trusted and rounds.is_closed)
+        outcome.iterations = count
         return outcome
 
 

@@ -5,21 +5,19 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from robustopt._checks import Array
 from robustopt._cones import ConeProgram
-from robustopt.solving import solvers, visibility
+from robustopt.solving import solvers
 from robustopt.solving.attempt import Attempt, Form, Method, Outcome
 from robustopt.solving.methods.holdings.limit import Limit
 from robustopt.solving.methods.holdings.restriction import Restriction
 from robustopt.solving.methods.holdings.search import Search
-from robustopt.solving.progress import Progress
-from robustopt.solving.scaling import Scaling, natural_sizes
+from robustopt.solving.methods.opening import ScaledAttempt
 from robustopt.solving.settings import Settings
-from robustopt.solving.solvers import Accuracy, Request, Status
+from robustopt.solving.solvers import Accuracy, Request
 
 _SHORT_SEARCH = 1000  # Nodes.
 _LEAST_SECONDS = 2.0  # Further integers are set as if at least this much time were left.
@@ -35,34 +33,22 @@ class Holdings(Method):
         return limit is not None and (limit.counts_every_integer or bool(solvers.available(form.program.kind)))
 
     def run(self, attempt: Attempt, earlier: Sequence[Outcome], settings: Settings) -> Outcome:
-        form = attempt.form
-        natural, ambiguous = natural_sizes(form.conic)
-        scaling = Scaling.of(form.conic, natural)
-        program = scaling.apply(form.conic)
-        limit = Limit.of(program)
+        form, scaled = attempt.form, ScaledAttempt(attempt, settings)
+        program, limit = scaled.program, Limit.of(scaled.program)
         assert limit is not None
-        request = Request(Accuracy.QUICK, settings.tolerance, settings.deadline)
-        request = replace(request, watch=Progress(settings).in_units_of(form, scaling.unit))
-        search = Search(program, limit, scaling.columns, attempt.solver, request, form.standard.offset / scaling.unit)
+        request = Request(Accuracy.QUICK, settings.tolerance, settings.deadline, watch=scaled.watch)
+        search = Search(program, limit, scaled.scaling.columns, attempt.solver, request, scaled.offset)
 
-        outcome = Outcome(attempt, Status.FAILED, scaling, natural)
         x, is_trusted = None, False
         if search.open():
-            is_trusted = visibility.trusts_bounds(form.conic, scaling, ambiguous, search.root.x)
+            is_trusted = scaled.trusts_bounds(search.root.x)
             search.branch(_most_nodes(form, limit, settings) if is_trusted else 0)
             x = search.best.x
         if x is not None and not limit.counts_every_integer:
             x = _with_whole_numbers(form, program, limit, search.held, request)
 
-        if x is not None:
-            outcome.x = scaling.columns * x
-            outcome.slack = scaling.unit * max(program.objective(x) - search.bound, 0) if is_trusted else math.inf
-            is_proved = is_trusted and limit.counts_every_integer and search.is_done
-            outcome.status = Status.OPTIMAL if is_proved else Status.FEASIBLE
-        elif is_trusted and search.bound == math.inf:
-            outcome.status = Status.INFEASIBLE
-        if settings.seconds_left <= 0 and outcome.status in (Status.FEASIBLE, Status.FAILED):
-            outcome.status = Status.TIME_LIMIT
+        bound = search.bound if is_trusted else -math.inf
+        outcome = scaled.outcome(x, bound, is_proved=is_trusted and limit.counts_every_integer and search.is_done)
         outcome.reason = ", ".join([*search.steps, outcome.status.value])
         return outcome
 
