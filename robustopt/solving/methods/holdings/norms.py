@@ -34,10 +34,9 @@ class Norm:
 
 def _tails(program: ConeProgram, limit: Limit) -> dict[int, slice]:
     """The rows under the norm of each second-order cone that has more of them than assets may be held."""
-    sizes = np.array(program.cones.second_order, dtype=int)
-    ends = program.cones.linear + np.cumsum(sizes)
-    long = np.flatnonzero(sizes > limit.most + 1).tolist()
-    return {cone: slice(ends[cone] - sizes[cone] + 1, ends[cone]) for cone in long}
+    edges = program.cones.edges
+    long = np.flatnonzero(np.diff(edges) > limit.most + 1).tolist()
+    return {cone: slice(edges[cone] + 1, edges[cone + 1]) for cone in long}
 
 
 def norms_in(program: ConeProgram, limit: Limit) -> list[Norm]:

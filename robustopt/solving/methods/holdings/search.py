@@ -85,8 +85,7 @@ class Search:
         return not self.is_done and time.perf_counter() < self._deadline
 
     def _call(self, program: ConeProgram) -> Solution:
-        if self._request.watch is not None:
-            self._request.watch(self._nodes, self.best.value, self.bound)
+        self._request.show(self._nodes, self.best.value, self.bound)
         # A few in a hundred of the tightened programs stall when they are solved quickly.
         for accuracy in (Accuracy.QUICK, Accuracy.CAREFUL):
             solution = self._solver.solve(program, replace(self._request, accuracy=accuracy, deadline=self._deadline))
