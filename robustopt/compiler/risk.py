@@ -21,11 +21,12 @@ from robustopt.measures import Measure
 class Risk(Leaf):
     """A measure of a loss over an ambiguity set."""
 
+    _fixed: tuple[list[bytes | None], Loss] | None = None  # The loss at the latest point, which outlasts the set.
+
     def __init__(self, measure: Measure, loss: Loss, ambiguity: Ambiguity, approach: Approach):
         self.id = get_id()
         self.measure, self.reading, self.ambiguity, self.approach = measure, loss, ambiguity, approach
         self._latest: tuple[list[bytes | None], float, Assessment] | None = None
-        self._fixed: tuple[list[bytes | None], Loss] | None = None  # The loss at that point, which outlasts the set.
         super().__init__(())
 
     def assess(self, tolerance: float = TOLERANCE) -> Assessment:

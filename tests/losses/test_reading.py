@@ -132,6 +132,13 @@ def test_a_slice_by_label_is_refused():
         ro.Random(FRAME.columns)["a":"b"]
 
 
+def test_a_pickled_term_needs_only_the_fields_of_the_first_release():
+    risk = ro.worst_case(ro.Mean(), ro.Random(), [1.0, 3.0])
+    twin = pickle.loads(pickle.dumps(risk))
+    del twin._fixed
+    assert twin.value == 2
+
+
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda problem: pickle.loads(pickle.dumps(problem))])
 def test_a_solved_problem_can_be_copied(duplicate):
     for _ in range(6):
