@@ -115,8 +115,7 @@ class Projection(Adversary):
         ambiguity, moments = self.ambiguity, self.ambiguity.moments
         along = self.exposure / (self.deviation or 1)
         if self.reach:
-            move = self.push if ambiguity.metric_root is None else ambiguity.metric_root @ self.push
-            move = move * ambiguity.current_radius / self.reach**2
+            move = ambiguity._moves(self.push) * ambiguity.current_radius / self.reach**2
         else:
             move = moments.factor @ along / (self.deviation or 1)
         mean, lead = moments.mean + shift * move, moments.factor @ along + stretch * move

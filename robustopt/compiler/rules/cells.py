@@ -78,7 +78,7 @@ def heights_of(case: Case, builder: Builder, cells: Cells) -> tuple[Value, Value
     heights = plus(cells.constant, dot(cells.slope, ambiguity.moments.mean))
     if not ambiguity.current_radius:
         return heights, 0.0
-    pushes = cells.slope if ambiguity.metric_root is None else dot(cells.slope, ambiguity.metric_root)
+    pushes = ambiguity._pushes(cells.slope)
     cost, gain, lengths = builder.variable("gamma"), builder.variable("gain", count), builder.variable("length", count)
     builder.add(*row_norms(cp.Expression.cast_to_const(pushes), 2, lengths))
     builder.add(geometric_mean(gain, cost * np.ones(count), builder.radius(ambiguity) * lengths / 2, 0.5))
