@@ -17,12 +17,10 @@ from robustopt import _checks
 from robustopt._checks import Array, Labels
 from robustopt.ambiguity.base import Ambiguity
 from robustopt.distributions import Elliptical, Empirical, Model
-from robustopt.distributions.moments import square, square_root
+from robustopt.distributions.moments import CONSTANT, square, square_root
 from robustopt.errors import ModelError, warn
 from robustopt.losses import Structure
 from robustopt.losses.algebra import Value, dot
-
-_CONSTANT = 1e-10  # A column that varies by this share of its size is constant, as returns made from prices are.
 
 
 class Moving(Ambiguity):
@@ -119,10 +117,10 @@ def constant_components(model: Model) -> Array:
     """A mask of the components without variation. One scenario says nothing of that."""
     constant = np.zeros(model.size, dtype=bool)
     if isinstance(model, Elliptical):
-        constant = model.moments.deviations <= _CONSTANT * np.abs(model.moments.mean)
+        constant = model.moments.deviations <= CONSTANT * np.abs(model.moments.mean)
     elif isinstance(model, Empirical) and len(likely := np.flatnonzero(model.weights)) > 1:
         first, last = model.rows[likely[[0, -1]]]
-        allowed = _CONSTANT * np.abs(first)
+        allowed = CONSTANT * np.abs(first)
         columns = np.flatnonzero(np.abs(last - first) <= allowed)  # So that a large sample is not read in full.
         constant[columns] = np.ptp(model.rows[np.ix_(likely, columns)], axis=0) <= allowed[columns]
     return constant

@@ -14,6 +14,7 @@ from robustopt.distributions.rounding import repaired
 from robustopt.errors import ModelError
 
 ROUNDING = 1e-6  # Asymmetry and negative eigenvalues up to this share of the correlations are rounding.
+CONSTANT = 1e-10  # A column that varies by this share of its size is constant, as returns made from prices are.
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from robustopt._checks import Array
-from robustopt.distributions.moments import Moments, square_root
+from robustopt.distributions.moments import CONSTANT, Moments, square_root
 
 # The small ones are for data with a nearly exact hedge, which a larger share of the target would hide.
 _INTENSITIES = np.concatenate([np.geomspace(1e-6, 0.03, 10), np.linspace(0.05, 1, 20)])
 _DOWNSIDE = 2.0  # The weight of a row in which the columns fell on average, against one in which they rose.
-_CONSTANT = 1e-10  # A column whose deviation is this share of its mean is constant, but for rounding.
 _TINY = 1e-12
 
 
@@ -25,7 +24,7 @@ def shrunk_moments(rows: Array, probabilities: Array) -> Moments:
     rows, probabilities = rows[probabilities > 0], probabilities[probabilities > 0]
     mean = probabilities @ rows
     deviations = np.sqrt(probabilities @ (rows - mean) ** 2)
-    varies = deviations > _CONSTANT * np.abs(mean)
+    varies = deviations > CONSTANT * np.abs(mean)
     if not varies.any():
         return Moments(mean, np.zeros((len(mean), 1)))
     scores, deviations = (rows - mean)[:, varies] / deviations[varies], deviations[varies]
