@@ -18,7 +18,8 @@ from robustopt.errors import ModelError, UnsupportedError
 from robustopt.losses.algebra import Value, brief, dense, dot, interval, is_nested, nodes, shaped, symbolic, value_at
 from robustopt.losses.batch import Batch
 from robustopt.losses.forms import Reader, Unstructured
-from robustopt.losses.random import Assumed, Random
+from robustopt.losses.labels import Assumed
+from robustopt.losses.random import Random
 from robustopt.losses.structure import NotPiecewise, Signs, Structure, structure_of
 
 _CHUNK = 4_000_000  # Numbers in one intermediate matrix.

@@ -7,9 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from robustopt.errors import warn
-from robustopt.losses.labels import Assumed, Labelled, looks_like_a_shape, size_and_labels
-
-__all__ = ["Assumed", "Random"]
+from robustopt.losses.labels import Labelled, looks_like_a_shape, size_and_labels
 
 
 class Random(Labelled, cp.Parameter):

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from robustopt._cvxpy import DivExpression, NegExpression
-from robustopt.compiler import risks_in
 from robustopt.errors import InfeasibleError, SolverError, UnboundedError
 from robustopt.losses.algebra import brief, value_at
 from robustopt.solving.diagnosis import Diagnosis
 from robustopt.solving.history import NoOptimum
 from robustopt.solving.model import Model
+from robustopt.solving.residuals import risk_values
 from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
 from robustopt.solving.solve import solve
@@ -206,7 +206,7 @@ class _Search:
 
     def _read(self, result: Result) -> _Point:
         problem = self.problem
-        risks = {risk.id: risk.assess().value for risk in risks_in(problem.reward, problem.risk)}
+        risks = risk_values(problem.reward, problem.risk)
         reward, risk = (float(value_at(part, risks).item()) for part in (problem.reward, problem.risk))
         return _Point(reward, risk, result, [variable.value for variable in problem.model.variables])
 

@@ -80,6 +80,11 @@ def outside(domain: Sequence[cp.Constraint]) -> cp.Constraint | None:
     return next((limit for limit in domain if np.max(limit.residual) > 0), None)
 
 
+def risk_values(*nodes: Any) -> dict[int, float]:
+    """The risks under some expressions or constraints, by id, at the variables' current values."""
+    return {risk.id: risk.assess().value for risk in risks_in(*nodes)}
+
+
 def variable_sizes(variables: Sequence[cp.Variable]) -> dict[int, float]:
     return {variable.id: float(np.abs(dense(variable.value)).max()) for variable in variables}
 

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from robustopt._checks import Array
-from robustopt.compiler import risks_in, variables_in
+from robustopt.compiler import variables_in
 from robustopt.losses.algebra import value_at
 from robustopt.solving import residuals
 from robustopt.solving.result import Result
@@ -37,7 +37,7 @@ def with_exact_zeros(
         decision.save_value(_without(solved, tiny))
         residuals.round_to_declarations([decision])
         residuals.clip_to_bounds(constraints)
-        value = float(value_at(objective.args[0], _risks(objective)).item())
+        value = float(value_at(objective.args[0], residuals.risk_values(objective)).item())
         worse_by = max(sign * (value - result.value), 0.0) / max(abs(result.value), np.finfo(float).tiny)
         violation = _violation(constraints)
         gap = max(result.gap + worse_by, violation)
@@ -57,11 +57,7 @@ def _without(values: Array, tiny: Array) -> Array:
     return kept
 
 
-def _risks(*nodes: Any) -> dict[int, float]:
-    return {risk.id: risk.assess().value for risk in risks_in(*nodes)}
-
-
 def _violation(constraints: Sequence[cp.Constraint]) -> float:
-    risks = _risks(*constraints)
+    risks = residuals.risk_values(*constraints)
     sizes = residuals.variable_sizes(variables_in(*constraints)) | {key: abs(value) for key, value in risks.items()}
     return max((residuals.violation(constraint, sizes, risks) for constraint in constraints), default=0.0)
