@@ -2,50 +2,88 @@ site_name: robustopt
 site_description: Distributionally robust optimization in Python
 
 nav:
-  - Getting started: index.md
-  - Guide:
-      - Measures and sets: models.md
-      - Moment conditions and regimes: moments.md
-      - Choosing a set and a radius: radius.md
-      - Regions and robust constraints: regions.md
-      - Evaluation: evaluation.md
-      - Solving: solving.md
-      - Policies and affine rules: policies.md
-      - Deciding in two stages: recourse.md
-      - Two stages on regions and balls: worst-points.md
-      - Classification and regression: learning.md
-      - Commands: commands.md
-      - Mandates and trades: mandates.md
-      - Reports: reports.md
-      - Files: files.md
-      - Estimators and backtests: backtests.md
-      - Regulatory measures: basel.md
+  - Start:
+      - Welcome: index.md
+      - "Tutorial: a portfolio from a price file": tutorials/investor.md
+      - "Tutorial: orders from a sales log": tutorials/planner.md
+      - "Tutorial: a result from a paper": tutorials/student.md
+      - Writing your own model: modelling.md
+  - Examples:
+      - Gallery: examples/index.md
+      - Portfolio: examples/portfolio.md
+      - Index tracking: examples/index_tracking.md
+      - Options: examples/option_portfolio.md
+      - Budget of uncertainty: examples/budget_portfolio.md
+      - Newsvendor: examples/newsvendor.md
+      - Known moments: examples/known_moments.md
+      - Lot sizing: examples/lot_sizing.md
+      - Production plan: examples/production_plan.md
+      - Appointments: examples/appointment_scheduling.md
+      - Classifier: examples/classifier.md
+      - Regression: examples/regression.md
+  - Ideas:
+      - Why robustify: why.md
+      - Worst case or aggregation: aggregation.md
+      - Choosing a set, a measure and a radius: choosing.md
+      - What the check proves: check.md
+      - Glossary: glossary.md
+      - Bibliography: bibliography.md
+      - The papers' results: papers.md
+      - Formulations: formulations.md
   - Reference:
+      - Coming from another library: migrating.md
+      - Command line:
+          - Commands: commands.md
+          - Files: files.md
+          - Mandates and trades: mandates.md
+          - Reports: reports.md
+      - Python:
+          - Measures and sets: models.md
+          - Regions and robust constraints: regions.md
+          - Moment conditions and regimes: moments.md
+          - Two stages: recourse.md
+          - Policies and affine rules: policies.md
+          - Classification and regression: learning.md
+          - Evaluation: evaluation.md
+          - Solving: solving.md
+          - Radii and estimates: radius.md
+          - Estimators and backtests: backtests.md
+          - Regulatory measures: basel.md
+          - Adding a set: extending.md
+          - API: api.md
       - Support: support.md
       - Limits: limits.md
-      - Formulations: formulations.md
       - Performance: performance.md
-      - The papers' results: papers.md
-      - Adding a set: extending.md
       - Architecture: architecture.md
-      - API reference: api.md
 
-exclude_docs: images/README.md
+exclude_docs: tools/
+
+# Links then work in a site that is opened from disk.
+use_directory_urls: false
 
 theme:
-  name: readthedocs
+  name: material
+  font: false # The default is fetched from the network.
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs, search.highlight]
+
+extra_css: [theme/extra.css]
+hooks: [docs/tools/hooks.py]
 
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 
-# math.js typesets GitHub's syntax for mathematics with KaTeX, which the reader's browser fetches.
-extra_css:
-  - https://cdn.jsdelivr.net/npm/katex@0.19.1/dist/katex.min.css
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/katex@0.19.1/dist/katex.min.js
-  - math.js
+markdown_extensions:
+  - md_in_html
+  - pymdownx.details
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - { name: math, class: math }
+  - toc:
+      permalink: true
+      toc_depth: 3
 
 plugins:
   - search

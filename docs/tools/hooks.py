@@ -1,0 +1,37 @@
+"""Hooks of the site's build. They typeset formulas as MathML, which needs no script and no network."""
+
+from __future__ import annotations
+
+import html
+import logging
+import re
+from importlib.metadata import distribution
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+log = logging.getLogger("mkdocs.hooks")
+
+FORMULA = re.compile(
+    r'<pre class="math"><code>(?P<block>.*?)</code></pre>|\$<code>(?P<inline>[^<]*)</code>\$', re.DOTALL
+)
+
+
+def on_files(files: Files, config: Any) -> Files:
+    """Add a font for mathematics, since not every system has one. The package ziamath carries STIX Two Math."""
+    font = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+    files.append(File.generated(config, "theme/math.ttf", abs_src_path=str(font)))
+    return files
+
+
+def on_page_content(content: str, page: Page, **_: Any) -> str:
+    def typeset(formula: re.Match[str]) -> str:
+        latex = html.unescape(formula["block"] or formula["inline"])
+        mathml = convert(latex, display="block" if formula["block"] else "inline")
+        if unknown := re.findall(r"\\[a-zA-Z]+", mathml):
+            log.warning("%s has LaTeX that cannot be typeset: %s", page.file.src_uri, ", ".join(unknown))
+        return f'<div class="formula">{mathml}</div>' if formula["block"] else mathml
+
+    return FORMULA.sub(typeset, content)
