@@ -39,7 +39,7 @@ def theirs(data):
 def deviations():
     for count in 10, 50:
         data, work = products(count), f"Newsvendor with mean absolute deviations, {count} products"
-        yield row(work, "RSOME", 1, theirs(data), timed(lambda data=data: ours(data)))
+        yield row(work, "RSOME", theirs(data), timed(lambda data=data: ours(data)))
 
 
 GROUPS = (deviations,)

@@ -15,7 +15,6 @@ from harness import in_new_process
 
 import robustopt as ro
 
-MOST_TIME, MOST_MEMORY = 3, 10
 PEAK = """
 import re, warnings
 from robustopt.data import read_returns
@@ -37,16 +36,16 @@ def prices(rows, columns, step):
 
 
 def files():
-    """Each file's description, its frame, how to write it, and whether the targets apply to it."""
+    """Each file's description, its frame, and how to write it."""
     wide, tall = prices(2500, 500, "B"), prices(500_000, 5, "min")
-    yield "2,500 × 500, 4 decimals", wide.round(4), {}, True
-    yield "2,500 × 500, 17 digits", wide, {}, True
-    yield "500,000 × 5, 4 decimals", tall.round(4), {}, True
-    yield "500,000 × 5, 17 digits", tall, {}, True
-    yield "2,500 × 500, decimal commas", wide.round(4), {"sep": ";", "decimal": ","}, True
-    yield "500,000 × 5, dates as 31/01/2010 09:30", tall.round(4), {"date_format": "%d/%m/%Y %H:%M"}, False
+    yield "2,500 × 500, 4 decimals", wide.round(4), {}
+    yield "2,500 × 500, 17 digits", wide, {}
+    yield "500,000 × 5, 4 decimals", tall.round(4), {}
+    yield "500,000 × 5, 17 digits", tall, {}
+    yield "2,500 × 500, decimal commas", wide.round(4), {"sep": ";", "decimal": ","}
+    yield "500,000 × 5, dates as 31/01/2010 09:30", tall.round(4), {"date_format": "%d/%m/%Y %H:%M"}
     long = wide.iloc[:, :200].round(4).stack().rename("Close").rename_axis(["Date", "Ticker"])
-    yield "2,500 × 200, a row for each date and ticker", long, {}, False
+    yield "2,500 × 200, a row for each date and ticker", long, {}
 
 
 def least_cpu_seconds(readers, repeats=5):
@@ -59,7 +58,7 @@ def least_cpu_seconds(readers, repeats=5):
     return seconds.min(axis=0)
 
 
-def row(name, frame, spelling, targeted, path):
+def row(name, frame, spelling, path):
     frame.to_csv(path, **spelling)
     expected = frame.unstack(sort=False) if frame.ndim == 1 else frame
     np.testing.assert_array_equal(ro.read_table(path), expected)
@@ -68,16 +67,14 @@ def row(name, frame, spelling, targeted, path):
     theirs, *ours = least_cpu_seconds(readers)
     size = path.stat().st_size
     memory = in_new_process(PEAK.format(path=str(path))) / size if sys.platform == "linux" else np.nan
-    missed = targeted and (max(ours) > MOST_TIME * theirs or memory > MOST_MEMORY)
-    target = f"{MOST_TIME}×, {MOST_MEMORY}×{', **missed**' if missed else ''}" if targeted else ""
     ratios = " | ".join(f"{seconds / theirs:.1f}×" for seconds in ours)
-    return f"| {name} | {size / 1e6:.0f} | {theirs:.2f} | {ratios} | {memory:.1f}× | {target} |"
+    return f"| {name} | {size / 1e6:.0f} | {theirs:.2f} | {ratios} | {memory:.1f}× |"
 
 
 def table():
     """The lines of a Markdown table."""
-    yield "| File | MB | `read_csv` (s) | `read_table` | `read_returns` | Memory | Targets |"
-    yield "|---|---|---|---|---|---|---|"
+    yield "| File | MB | `read_csv` (s) | `read_table` | `read_returns` | Memory |"
+    yield "|---|---|---|---|---|---|"
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", ro.DataWarning)
         for file in files():

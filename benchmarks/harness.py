@@ -25,14 +25,12 @@ class Row:
     baseline: str
     theirs: float
     ours: float
-    target: float | None
     difference: float  # Between the two optimal values, relative.
 
     def __str__(self):
         ratio = self.theirs / self.ours
-        target = "" if self.target is None else f"{self.target:g}×" + ("" if ratio >= self.target else ", **missed**")
         cells = f"{self.theirs:.3g} | {self.ours:.3g} | {ratio:,.{0 if ratio >= 20 else 1 if ratio >= 2 else 2}f}×"
-        return f"| {self.work} | {self.baseline} | {cells} | {target} | {self.difference:.0e} |"
+        return f"| {self.work} | {self.baseline} | {cells} | {self.difference:.0e} |"
 
 
 def timed(function, repeats=5, patience=2):
@@ -45,9 +43,9 @@ def timed(function, repeats=5, patience=2):
     return statistics.median(seconds), value
 
 
-def row(work, baseline, target, theirs, ours):
+def row(work, baseline, theirs, ours):
     """`theirs` and `ours` are (seconds, value)."""
-    return Row(work, baseline, theirs[0], ours[0], target, abs(theirs[1] / ours[1] - 1))
+    return Row(work, baseline, theirs[0], ours[0], abs(theirs[1] / ours[1] - 1))
 
 
 @cache

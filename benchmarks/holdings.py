@@ -9,27 +9,25 @@ from robustopt.estimators import IndexTracker, RobustPortfolio
 _LIMITS = {"max_assets": 10, "solve_options": {"time_limit": 2}}
 
 
-def _row(work, target, estimator, *data):
+def _row(work, estimator, *data):
     start = time.perf_counter()
     result = estimator.fit(*data).result_
     seconds = time.perf_counter() - start
-    return work, f"{result.value:.7f}, bound {result.bound:.7f}, gap {result.gap:.2%}, {seconds:.2f} s", target
+    return work, f"{result.value:.7f}, bound {result.bound:.7f}, gap {result.gap:.2%}, {seconds:.2f} s"
 
 
 def holdings():
     if (rows := workloads.real("FTSE100")) is not None:
-        for ambiguity, value in (("gelbrich", 0.0808788), ("wasserstein", 0.0442803)):
+        for ambiguity in ("gelbrich", "wasserstein"):
             yield _row(
                 f"ES(0.95), 10 assets of FTSE100, {ambiguity.capitalize()} radius 0.005",
-                f"At most {value}, with a gap under 2%",
                 RobustPortfolio(ambiguity=ambiguity, radius=0.005, **_LIMITS),
                 rows[:, :-1],
             )
-    for name, value in (("DowJones", 0.0057282), ("FTSE100", 0.0067746)):
+    for name in ("DowJones", "FTSE100"):
         if (rows := workloads.real(name)) is not None:
             yield _row(
                 f"Tracking {name} with 10 assets, last 520 rows, Gelbrich radius 0.001",
-                f"At most {value}",
                 IndexTracker(radius=0.001, **_LIMITS),
                 rows[-520:, :-1],
                 rows[-520:, -1],

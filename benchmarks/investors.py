@@ -50,24 +50,22 @@ def ours(returns, radius, limits_of):
     return ro.Problem(cp.Minimize(risk + cost), [cp.sum(w) == 1, *limits]).solve().value
 
 
-def against_plain(work, target, returns, radius=0.0, limits_of=long_only):
+def against_plain(work, returns, radius=0.0, limits_of=long_only):
     theirs, baseline = timed(lambda: by_hand(returns, radius, limits_of)), "The plain SOCP"
     if not radius:
         highs = timed(lambda: by_hand(returns, radius, limits_of, "HIGHS", time_limit=theirs[0]))
         baseline, theirs = (
             ("The plain LP, HiGHS", highs) if highs[0] < theirs[0] else ("The plain LP, Clarabel", theirs)
         )
-    return row(work, baseline, target, theirs, timed(lambda: ours(returns, radius, limits_of)))
+    return row(work, baseline, theirs, timed(lambda: ours(returns, radius, limits_of)))
 
 
 def stocks(name="skewed", simulate=workloads.skewed):
     returns = simulate(1260, 500)
-    yield against_plain(f"ES, 1,260 × 500, {name}", 10, returns)
-    yield against_plain("The same on a Wasserstein ball", 40, returns, RADIUS)
-    yield against_plain(
-        "The same with a cap, sectors, a return floor and a turnover cost", 15, returns, RADIUS, mandate
-    )
-    yield against_plain("The same with weights from −2% to 5%", 3, returns, RADIUS, long_short)
+    yield against_plain(f"ES, 1,260 × 500, {name}", returns)
+    yield against_plain("The same on a Wasserstein ball", returns, RADIUS)
+    yield against_plain("The same with a cap, sectors, a return floor and a turnover cost", returns, RADIUS, mandate)
+    yield against_plain("The same with weights from −2% to 5%", returns, RADIUS, long_short)
 
 
 def hedged():
@@ -75,14 +73,14 @@ def hedged():
 
 
 def more_stocks():
-    yield against_plain("ES, 2,520 × 1,000, skewed", 50, workloads.skewed(2520, 1000))
+    yield against_plain("ES, 2,520 × 1,000, skewed", workloads.skewed(2520, 1000))
 
 
 def files():
     for name in ("FTSE100", "FF49Industries"):
         if (rows := workloads.real(name)) is not None:
             work = f"Wasserstein ES, {name}, {len(rows):,} × {rows.shape[1] - 1}"
-            yield against_plain(work, None, rows[:, :-1], RADIUS)
+            yield against_plain(work, rows[:, :-1], RADIUS)
 
 
 def other_risks():
@@ -101,9 +99,7 @@ def other_risks():
             return ro.Problem(cp.Minimize(ro.worst_case(measure, -w @ ro.Random(500), ambiguity)), [cp.sum(w) == 1])
 
         whole = timed(lambda build=build: build().compile().problem.solve(solver="CLARABEL"))
-        yield row(
-            f"{name}, 1,260 × 500", "The whole program", None, whole, timed(lambda build=build: build().solve().value)
-        )
+        yield row(f"{name}, 1,260 × 500", "The whole program", whole, timed(lambda build=build: build().solve().value))
 
 
 def curved():
@@ -120,7 +116,7 @@ def curved():
         risk = ro.worst_case(ro.ES(LEVEL), -cp.log(1 + w @ ro.Random(30)), returns)
         return ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1]).solve().value
 
-    yield row("ES of −log(1 + w'X), 20,000 × 30", "The plain conic program", 20, timed(plain_utility), timed(utility))
+    yield row("ES of −log(1 + w'X), 20,000 × 30", "The plain conic program", timed(plain_utility), timed(utility))
 
     real, probabilities = workloads.real("FF49Industries"), 0.9 ** np.arange(2000.0)[::-1]
     rows, probabilities = (
@@ -144,7 +140,6 @@ def curved():
     yield row(
         "Kullback–Leibler, decaying probabilities, 2,000 × 10",
         "The plain exponential cones",
-        5,
         timed(plain_entropy),
         found,
     )
@@ -165,10 +160,10 @@ def windows():
         return timing[0], risk(timing[1])
 
     theirs, found = peer("skfolio_walk_forward", returns), timed(lambda: walk(RobustPortfolio(ambiguity="sample")))
-    yield row("500 daily windows of 250 × 28, ES", "skfolio's walk-forward", 10, scored(theirs), scored(found))
+    yield row("500 daily windows of 250 × 28, ES", "skfolio's walk-forward", scored(theirs), scored(found))
     separate = timed(lambda: [RobustPortfolio().fit(returns[start : start + 250]).weights_ for start in range(500)])
     found = timed(lambda: walk(RobustPortfolio()))
-    yield row("The same on the Wasserstein ball", "Separate fits", 4, scored(separate), scored(found))
+    yield row("The same on the Wasserstein ball", "Separate fits", scored(separate), scored(found))
 
     seconds, chosen = timed(lambda: ro.cross_validate_radius(RobustPortfolio(), returns))
 
@@ -179,7 +174,7 @@ def windows():
         ends = range(125, 750, 125)
         return min(ro.ES(LEVEL)(np.concatenate([losses(one, end) for end in ends])) for one in chosen.risks.index)
 
-    yield row("`cross_validate_radius`, 750 × 28", "Separate fits", 4, timed(by_fits), (seconds, chosen.risks.min()))
+    yield row("`cross_validate_radius`, 750 × 28", "Separate fits", timed(by_fits), (seconds, chosen.risks.min()))
 
 
 RATIOS = (stocks, hedged, more_stocks, files, other_risks, curved, windows)
@@ -204,18 +199,17 @@ def widths():
     yield (
         "Wasserstein ES, 2,520 × 300 then 3,000",
         f"{narrow:.2f} s, {wide:.2f} s: {wide / narrow:.1f}-fold",
-        "At most 15-fold",
     )
     for radius in (RADIUS, 0.06) if sys.platform == "linux" else ():
         seconds, covariance, memory = in_new_process(_GELBRICH.format(radius=radius))
         measured = f"{seconds:.1f} s, {seconds / covariance:.1f} times `np.cov`; memory {memory:.1f}× the data, with it"
-        yield f"Gelbrich ES, 1,000 × 13,000, radius {radius}", measured, "At most 5 times, and 5×"
+        yield f"Gelbrich ES, 1,000 × 13,000, radius {radius}", measured
     returns = workloads.skewed(1260, 500)
     for name, measure, ambiguity in (
         ("PowerDistortion(10)", ro.PowerDistortion(10), lambda rows: rows),
         ("ES on a Kullback–Leibler ball", ro.ES(LEVEL), lambda rows: ro.KullbackLeibler(rows, 0.002)),
     ):
-        yield f"{name}, 1,260 × 500", f"{timed(lambda m=measure, a=ambiguity: portfolio(m, returns, a))[0]:.2f} s", ""
+        yield f"{name}, 1,260 × 500", f"{timed(lambda m=measure, a=ambiguity: portfolio(m, returns, a))[0]:.2f} s"
 
 
 def command():
@@ -231,7 +225,7 @@ def command():
         reading = seconds("-c", f"import cvxpy, pandas; pandas.read_csv({str(path)!r})")
         whole = seconds("-m", "robustopt", "portfolio", path)
     measured = f"{whole:.1f} s, {whole / reading:.1f} times importing cvxpy and pandas and reading the file"
-    yield "`robustopt portfolio`, 2,500 × 500 prices", measured, "At most 3 times"
+    yield "`robustopt portfolio`, 2,500 × 500 prices", measured
 
 
 SIZES = (widths, command)

@@ -44,14 +44,14 @@ def exact_lot_sizing():
     baselines = {solver: timed(partial(on_every_vertex, solver, distances)) for solver in ("HIGHS", "CLARABEL")}
     solver = min(baselines, key=baselines.get)
     ours = timed(partial(with_recourse, distances))
-    yield row("Lot sizing, 10 stores, exact", f"A copy for each vertex, {solver}", 1, baselines[solver], ours)
+    yield row("Lot sizing, 10 stores, exact", f"A copy for each vertex, {solver}", baselines[solver], ours)
 
 
 def lot_sizing_growth():
     for count in (10, 15, 20):
         seconds, exact = timed(partial(with_recourse, distances_of(count)))
         loss = with_recourse(distances_of(count), "affine") / exact - 1
-        yield f"Lot sizing, {count} stores, exact", f"{seconds:.3g} s; the affine rule costs {loss:.2%} more", ""
+        yield f"Lot sizing, {count} stores, exact", f"{seconds:.3g} s; the affine rule costs {loss:.2%} more"
 
 
 RATIOS = (exact_lot_sizing,)

@@ -80,7 +80,7 @@ def mandates():
     returns = workloads.skewed(1260, 500)
     for work, settings, by_hand in cases(returns):
         ours = timed(lambda settings=settings: RobustPortfolio(radius=RADIUS, **settings).fit(returns).result_.value)
-        yield row(f"{work}, 1,260 × 500", "The plain program", 15, timed(by_hand), ours)
+        yield row(f"{work}, 1,260 × 500", "The plain program", timed(by_hand), ours)
 
 
 RATIOS = (mandates,)

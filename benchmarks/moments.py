@@ -25,7 +25,7 @@ def utility():
     general = tuple(rule for rule in program.TABLE if rule.name != "convex function of one return")
     with patch.object(program, "TABLE", general):
         theirs = timed(solve)
-    yield row("20-piece utility of w'X on a moment set, 28 assets", "The general SDP", 100, theirs, timed(solve))
+    yield row("20-piece utility of w'X on a moment set, 28 assets", "The general SDP", theirs, timed(solve))
 
 
 def wide():
@@ -40,7 +40,7 @@ def wide():
         return ro.worst_case(ro.ES(0.95), -weights @ ro.Random(13_000), ro.Gelbrich.from_samples(returns, 0.002)).value
 
     work = "Gelbrich ES of given weights, 1,000 × 13,000"
-    yield row(work, "The formula on `np.cov`", 5, timed(by_covariance), timed(ours))
+    yield row(work, "The formula on `np.cov`", timed(by_covariance), timed(ours))
 
 
 GROUPS = (utility, wide)

@@ -35,7 +35,7 @@ def affine_lot_sizing():
         baseline = theirs("lot_sizing", fares)
         for with_bound, how in ((False, "as a policy"), (True, "as a recourse, with its lower bound")):
             ours = timed(partial(_lot_sizing, fares, with_bound))
-            yield row(f"Lot sizing, {count} stores, affine rule {how}", "RSOME", 3, baseline, ours)
+            yield row(f"Lot sizing, {count} stores, affine rule {how}", "RSOME", baseline, ours)
 
 
 def production_plan():
@@ -49,7 +49,7 @@ def production_plan():
         cost = ro.worst_case(ro.Mean(), np.array([1, 1.5, 2]) @ made @ season, region)
         return ro.Problem(cp.Minimize(cost), ro.for_all(limits, region)).solve().value
 
-    yield row("Production plan, 24 periods", "RSOME", 2, theirs("production_plan", season), timed(solve))
+    yield row("Production plan, 24 periods", "RSOME", theirs("production_plan", season), timed(solve))
 
 
 GROUPS = (affine_lot_sizing, production_plan)

@@ -18,7 +18,7 @@ def portfolio(measure, returns, ambiguity=lambda rows: rows, weights=None):
     return ro.Problem(cp.Minimize(ro.worst_case(measure, -w @ X, ambiguity(returns))), [cp.sum(w) == 1]).solve().value
 
 
-def against_textbook(work, baseline, target, build):
+def against_textbook(work, baseline, build):
     def printed():
         # The baseline is the printed program alone, without our scaling or check.
         problem = build()
@@ -26,13 +26,13 @@ def against_textbook(work, baseline, target, build):
         return problem
 
     seconds, solved = timed(printed)
-    return row(work, baseline, target, (seconds, solved.objective.value), timed(lambda: build().solve().value))
+    return row(work, baseline, (seconds, solved.objective.value), timed(lambda: build().solve().value))
 
 
-def against_peer(work, baseline, target, job, measure, returns, ambiguity=lambda rows: rows):
+def against_peer(work, baseline, job, measure, returns, ambiguity=lambda rows: rows):
     seconds, weights = peer(job, returns)
     theirs = seconds, portfolio(measure, returns, ambiguity, weights)
-    return row(work, baseline, target, theirs, timed(lambda: portfolio(measure, returns, ambiguity)))
+    return row(work, baseline, theirs, timed(lambda: portfolio(measure, returns, ambiguity)))
 
 
 def by_hand(returns, solver="CLARABEL", **options):
@@ -50,7 +50,7 @@ def tracking():
         risk = ro.worst_case(ro.Mean(), cp.abs(X[:-1] @ w - X[-1]), ro.Gelbrich.from_samples(rows[:52], 0.02))
         return ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
 
-    yield against_textbook("Gelbrich tracking, DowJones, 52 rows", "Theorem 11 SDP", 200, build)
+    yield against_textbook("Gelbrich tracking, DowJones, 52 rows", "Theorem 11 SDP", build)
 
 
 def wasserstein():
@@ -60,7 +60,6 @@ def wasserstein():
     yield against_peer(
         "Wasserstein mean + ES, DowJones, 1363 rows, X ≥ −1",
         "skfolio",
-        200,
         "skfolio_wasserstein",
         measure,
         returns,
@@ -69,7 +68,6 @@ def wasserstein():
     yield against_peer(
         "The same, 250 rows, no support",
         "RSOME",
-        100,
         "rsome_wasserstein",
         measure,
         returns[:250],
@@ -82,7 +80,7 @@ def shortfall():
     clarabel = timed(lambda: by_hand(returns))
     highs = timed(lambda: by_hand(returns, "HIGHS", time_limit=clarabel[0]))
     name, theirs = ("HiGHS", highs) if highs[0] < clarabel[0] else ("Clarabel", clarabel)
-    yield row("ES, 100,000 × 50", f"The plain LP, {name}", 100, theirs, timed(lambda: portfolio(ro.ES(LEVEL), returns)))
+    yield row("ES, 100,000 × 50", f"The plain LP, {name}", theirs, timed(lambda: portfolio(ro.ES(LEVEL), returns)))
 
 
 def limit():
@@ -105,7 +103,6 @@ def limit():
     yield row(
         "An ES limit with a quadratic cost, 100,000 × 50",
         f"cvqp at {tolerance:g}",
-        1,
         (seconds, problem.objective.value),
         ours,
     )
@@ -120,8 +117,8 @@ def spectral():
         return cp.Problem(cp.Minimize(cp.dotsort(-returns @ w, weights)), [cp.sum(w) == 1]).solve(solver="CLARABEL")
 
     ours = timed(lambda: portfolio(ro.PowerDistortion(10), returns))
-    yield row("PowerDistortion(10), 500 × 20", "`cp.dotsort`", 100, timed(dotsort), ours)
-    yield against_peer("Gini, 1000 × 20", "skfolio", 50, "skfolio_gini", ro.Gini(), workloads.simulated(1000, 20))
+    yield row("PowerDistortion(10), 500 × 20", "`cp.dotsort`", timed(dotsort), ours)
+    yield against_peer("Gini, 1000 × 20", "skfolio", "skfolio_gini", ro.Gini(), workloads.simulated(1000, 20))
 
 
 def newsvendor():
@@ -136,7 +133,7 @@ def newsvendor():
             loss = costs @ cp.pos(order - X) + costs[::-1] @ cp.pos(X - order)
             return ro.Problem(cp.Minimize(term(measure, loss, ro.FiniteSet(samples))))
 
-        yield against_textbook(f"Kusuoka newsvendor, 3 × 1000 rows, {name}", f"Program {equation}", 20, build)
+        yield against_textbook(f"Kusuoka newsvendor, 3 × 1000 rows, {name}", f"Program {equation}", build)
 
 
 def factors():
@@ -151,9 +148,9 @@ def factors():
         gamma = sum(w[index] * (matrix + matrix.T) for index, matrix in enumerate(gammas))
         return ro.VaR(LEVEL), -w @ (slopes[0] @ X) - cp.quad_form(X, gamma) / 2
 
-    for work, baseline, target, model in (
-        ("3 affine pieces", "Corollary 6", 10, pieces),
-        ("quadratic VaR", "Theorem 9", 3, delta_gamma),
+    for work, baseline, model in (
+        ("3 affine pieces", "Corollary 6", pieces),
+        ("quadratic VaR", "Theorem 9", delta_gamma),
     ):
 
         def build(model=model):
@@ -161,14 +158,14 @@ def factors():
             risk = ro.worst_case(*model(ro.Random(25), w), ro.Gelbrich.from_samples(returns, 0.02))
             return ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
 
-        yield against_textbook(f"Gelbrich, 25 factors, {work}", baseline, target, build)
+        yield against_textbook(f"Gelbrich, 25 factors, {work}", baseline, build)
 
 
 def overhead():
     rows = workloads.real("DowJones")
     returns = workloads.simulated(250, 28) if rows is None else rows[:250, :-1]
     ours = timed(lambda: portfolio(ro.ES(LEVEL), returns), 21)
-    yield row("ES, 250 × 28", "The same LP by hand", 1, timed(lambda: by_hand(returns), 21), ours)
+    yield row("ES, 250 × 28", "The same LP by hand", timed(lambda: by_hand(returns), 21), ours)
 
     radii = np.geomspace(1e-3, 1e-1, 50)
     for name, ball in (("Gelbrich", ro.Gelbrich.from_samples), ("Wasserstein", ro.Wasserstein)):
@@ -185,7 +182,7 @@ def overhead():
                 total += problem.solve().value
             return total
 
-        yield row(f"50 {name} radii through a `cp.Parameter`", "Rebuilding each time", 2, timed(rebuilt), timed(swept))
+        yield row(f"50 {name} radii through a `cp.Parameter`", "Rebuilding each time", timed(rebuilt), timed(swept))
 
 
 GROUPS = (tracking, wasserstein, shortfall, limit, spectral, newsvendor, factors, overhead)

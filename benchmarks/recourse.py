@@ -49,14 +49,14 @@ def transshipment():
         solver, theirs = ("HiGHS", highs) if highs[0] < clarabel[0] else ("Clarabel", clarabel)
         work = f"Transshipment, {name}, {STORES} stores × 3,000 scenarios"
         ours = timed(partial(with_recourse, measure, *data))
-        yield row(work, f"Extensive form, {solver}", 10, theirs, ours)
+        yield row(work, f"Extensive form, {solver}", theirs, ours)
 
 
 def transshipment_growth():
     for name, measure in MEASURES.items():
         few, many = (timed(partial(with_recourse, measure, *network(count)))[0] for count in (3000, 30_000))
         work = f"Transshipment, {name}, from 3,000 to 30,000 scenarios"
-        yield work, f"{few:.3g} s to {many:.3g} s, {many / few:.1f}-fold", "At most 15-fold"
+        yield work, f"{few:.3g} s to {many:.3g} s, {many / few:.1f}-fold"
 
 
 RATIOS = (transshipment,)

@@ -43,7 +43,7 @@ def budget_portfolio():
         limits = ro.for_all((mean + cp.multiply(spread, Z)) @ w >= worst, region)
         return ro.Problem(cp.Maximize(worst), [cp.sum(w) == 1, *limits]).solve().value
 
-    yield row("Budget portfolio, 150 stocks", "RSOME", 1, rsome("portfolio", [mean, spread], "eco"), timed(solve))
+    yield row("Budget portfolio, 150 stocks", "RSOME", rsome("portfolio", [mean, spread], "eco"), timed(solve))
 
 
 def robust_lp():
@@ -65,9 +65,8 @@ def robust_lp():
         work = f"Robust LP, {SIZE} × {SIZE}, {kind}"
         theirs = rsome(kind, [nominal, spread, np.tile(values, (SIZE, 1))], solver)
         for rows in (1, SIZE):
-            target = 10 if (kind, rows) == ("box", 1) else 1
             ours = timed(partial(solve, conditions, rows))
-            yield row(f"{work}, Z of {rows * SIZE:,}", "RSOME", target, theirs, ours)
+            yield row(f"{work}, Z of {rows * SIZE:,}", "RSOME", theirs, ours)
 
 
 GROUPS = (budget_portfolio, robust_lp)

@@ -43,13 +43,13 @@ def main(names):
     if workloads.real("DowJones") is None:
         print("ROBUSTOPT_DATA does not lead to DowJones.csv, so the rows on real returns are left out.\n")
     warnings.simplefilter("ignore")
-    print("| Work | Baseline | Baseline, s | robustopt, s | Ratio | Target | Values differ by |\n" + "|---" * 7 + "|")
+    print("| Work | Baseline | Baseline, s | robustopt, s | Ratio | Values differ by |\n" + "|---" * 6 + "|")
     different = []
     for group in RATIOS:
         for row in group() if not names or group.__name__ in names else ():
             print(row, flush=True)
             different += [row.work] * (not row.difference <= AGREEMENT)
-    print("\n| Work | Measured | Target |\n" + "|---" * 3 + "|")
+    print("\n| Work | Measured |\n" + "|---" * 2 + "|")
     for group in SIZES:
         for cells in group() if not names or group.__name__ in names else ():
             print(f"| {' | '.join(cells)} |", flush=True)

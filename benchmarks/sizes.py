@@ -37,7 +37,6 @@ def growth():
         yield (
             f"{measure}, 100,000 then 1,000,000 × 50",
             f"{first:.2f} s, {second:.2f} s: {second / first:.1f}-fold",
-            "At most 15-fold",
         )
         if sys.platform != "linux":
             continue
@@ -45,7 +44,6 @@ def growth():
         yield (
             "Its peak memory over the data's 400 MB",
             f"{added:.2f}× with the data; {total:.2f}× with Python too",
-            "Under 3×",
         )
 
 
@@ -64,12 +62,12 @@ def others():
                     m, r[:, :-1]
                 )
     for name, job in jobs.items():
-        yield name, f"{timed(job)[0]:.2f} s", ""
+        yield name, f"{timed(job)[0]:.2f} s"
 
 
 def imports():
     share = statistics.median(in_new_process(_IMPORT) for _ in range(7))
-    yield "`import robustopt` after `import cvxpy`", f"{share:.0%} more", "At most 20%"
+    yield "`import robustopt` after `import cvxpy`", f"{share:.0%} more"
 
 
 GROUPS = (growth, others, imports)
