@@ -54,7 +54,10 @@ nav:
       - Support: support.md
       - Limits: limits.md
       - Performance: performance.md
-      - Architecture: architecture.md
+      - Project:
+          - Changelog: CHANGELOG.md
+          - Contributing: CONTRIBUTING.md
+          - Architecture: architecture.md
 
 exclude_docs: tools/
 

@@ -78,7 +78,7 @@ if TYPE_CHECKING:
     from robustopt.applications import backtest, confidence_radius, cross_validate_radius, frontier, sweep_radius
     from robustopt.data import DataWarning, read_returns, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Most of these load pandas, scikit-learn or matplotlib, so they are imported on first use.
 _LAZY_MODULES = ("basel", "datasets", "estimators", "extend", "plot")

@@ -17,7 +17,7 @@ from robustopt.cli import main
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.rglob("*.md"))]
 
 # A fenced block. The block of text that directly follows one in Python is its output.
 FENCE = re.compile(

@@ -6,6 +6,7 @@ import html
 import logging
 import re
 from importlib.metadata import distribution
+from pathlib import Path
 from typing import Any
 
 from latex2mathml.converter import convert
@@ -20,7 +21,11 @@ FORMULA = re.compile(
 
 
 def on_files(files: Files, config: Any) -> Files:
-    """Add a font for mathematics, since not every system has one. The package ziamath carries STIX Two Math."""
+    """Add the two pages that belong at the top of the repository, and a font for mathematics."""
+    for name in ("CHANGELOG.md", "CONTRIBUTING.md"):
+        text = (Path(config.docs_dir).parent / name).read_text("utf-8")
+        files.append(File.generated(config, name, content=text.replace("](docs/", "](")))
+    # Not every system has a font that can stretch brackets and roots. The package ziamath carries STIX Two Math.
     font = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
     files.append(File.generated(config, "theme/math.ttf", abs_src_path=str(font)))
     return files

@@ -107,7 +107,7 @@ def attributes(kind):
 
 
 def api(checkout):
-    pages = [checkout / "README.md", *checkout.glob("docs/*.md"), *checkout.glob("models/*.py")]
+    pages = [checkout / "README.md", *checkout.glob("docs/**/*.md"), *checkout.glob("models/*.py")]
     manual = "".join(page.read_text("utf-8") for page in pages if page.name != "architecture.md")
     hidden = "|".join(re.findall(r'"!(\^.*?)"', (checkout / "mkdocs.yml").read_text("utf-8")))
     found = {name: pkgutil.resolve_name(name) for name in public_names(checkout)}
