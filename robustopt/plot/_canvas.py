@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LONGEST = 48  # Characters in a name; a longer one would squeeze the axes away.
+_APPROACHES = {
+    "WR": "worst-case risk (WR)",
+    "MA2": "model aggregation, order 2 (MA2)",
+    "MA1": "model aggregation, order 1 (MA1)",
+}
 
 
 def panels(ax: Any, count: int = 1, height: float = 4.0) -> tuple[Figure, list[Any]]:
@@ -54,17 +59,27 @@ def plain(*texts: str) -> dict[str, Any]:
     return settings
 
 
-def label(ax: Any, x: Any, y: Any) -> None:
-    ax.set_xlabel(short(x), **plain(short(x)))
-    ax.set_ylabel(short(y), **plain(short(y)))
+def spelled_out(names: Iterable[Any]) -> list[str]:
+    """The names of models or strategies, as a legend shows them."""
+    return [_APPROACHES.get(name, short(name)) for name in names]
 
 
-def legend(ax: Any, handles: Sequence[Any], names: Iterable[Any], outside: bool = False) -> None:
+def label(ax: Any, title: str, x: str, y: str) -> None:
+    """Set the title and the axis labels, except those that the user's axes already have."""
+    if not any(ax.get_title(place) for place in ("left", "center", "right")):
+        ax.set_title(title, **plain(title))
+    if not ax.get_xlabel():
+        ax.set_xlabel(x, **plain(x))
+    if not ax.get_ylabel():
+        ax.set_ylabel(y, **plain(y))
+
+
+def legend(ax: Any, handles: Sequence[Any], names: Iterable[str], outside: bool = False) -> None:
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {"loc": "best"}
     # The names go in afterwards, as matplotlib may hide one that starts with an underscore.
     box = ax.legend(handles, ["name"] * len(handles), frameon=False, fontsize="small", **place)
     for text, name in zip(box.get_texts(), names, strict=True):
-        text.set(text=short(name), **plain(short(name)))
+        text.set(text=name, **plain(name))
 
 
 def style(index: int) -> dict[str, Any]:
@@ -73,7 +88,10 @@ def style(index: int) -> dict[str, Any]:
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure whole or not at all, in the format that the suffix names: `.png`, `.pdf`, `.svg` and others."""
+    """Write a matplotlib `figure` to the file `path`, in the format of its suffix: `.png`, `.pdf`, `.svg` and others.
+
+    If drawing fails, a file that is already at `path` is left as it was.
+    """
     if not isinstance(figure, _checks.require("matplotlib.figure", "plot", "Plotting").Figure):
         raise ModelError(f"figure must be a matplotlib Figure, got {type(figure).__name__}.")
     suffixes = [f".{kind}" for kind in figure.canvas.get_supported_filetypes() if kind != "pgf"]

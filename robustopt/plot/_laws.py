@@ -11,17 +11,19 @@ from robustopt._checks import Array
 from robustopt.distributions import Discrete, Law, as_law
 from robustopt.errors import ModelError
 from robustopt.measures import Distortion, Measure, as_measure
-from robustopt.plot._canvas import label, legend, panels, plain, short, style
+from robustopt.plot._canvas import label, legend, panels, short, spelled_out, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DASHES = ("--", ":", "-.", "-")
+_THRESHOLD = "threshold x (units of the loss)"
 
 
-def _named(name: str, given: Any, word: str) -> list[tuple[Any, Law]]:
+def _named(name: str, given: Any, word: str) -> list[tuple[str, Law]]:
     if isinstance(given, Mapping):
-        return [(key, as_law(value, f"{name}[{key!r}]")) for key, value in given.items()]
+        laws = [as_law(value, f"{name}[{key!r}]") for key, value in given.items()]
+        return list(zip(spelled_out(given), laws, strict=True))
     if not isinstance(given, list | tuple) or any(np.isscalar(value) for value in given):
         raise ModelError(f"{name} must be a list of models, or a dict of them by name; put a single one in brackets.")
     return [
@@ -41,15 +43,17 @@ def _points(laws: Iterable[Law], low: float, high: float) -> Array:
 
 
 def models(members: Any, bounds: Any = (), ax: Any = None) -> Figure:
-    """Member laws under their robust models, in two panels: distribution functions, and stop-loss curves.
+    """Draw several distributions of a loss, with the robust models that aggregate them.
 
-    A first-order robust model lies below every member in the first panel, and a second-order one lies above every
-    member in the second.
+    The left panel shows distribution functions, and the right panel shows stop-loss curves: the expected amount by
+    which the loss exceeds each threshold. A robust model of order 1 lies below every member on the left, and one of
+    order 2 lies above every member on the right.
 
     Args:
-        members: A list, or a dict by name, of samples, scalar models or `scipy.stats` laws.
-        bounds: The same for the robust models, such as `{"MA2": ro.robust_model(loss, ambiguity)}`.
-        ax: A pair of axes.
+        members: A list of distributions, or a dict of them by name. Each is a sample of the loss, a model of one
+            variable, or a `scipy.stats` distribution.
+        bounds: The robust models, in the same form, such as `{"MA2": ro.robust_model(loss, ambiguity)}`.
+        ax: A pair of matplotlib axes to draw on. By default a new figure is made.
     """
     inner, outer = _named("members", members, "model"), _named("bounds", bounds, "robust model")
     if not inner:
@@ -66,17 +70,24 @@ def models(members: Any, bounds: Any = (), ax: Any = None) -> Figure:
         lines += left.plot(x, law.cdf(x), **look)
         right.plot(x, excess, **look)
         names.append(name if np.isfinite(excess).all() else f"{name} (infinite mean)")
-    label(left, "loss x", "P(loss ≤ x)")
-    label(right, "threshold x", "stop-loss E(loss − x)₊")
+    label(left, "Distribution functions", _THRESHOLD, "probability that the loss is at most x")
+    label(right, "Stop-loss curves", _THRESHOLD, "expected excess over x (units of the loss)")
     legend(right, lines, names)
     return figure
 
 
 def stress(nominal: Any, worst: Any, ax: Any = None) -> Figure:
-    """The nominal and the worst-case law of a loss, as the probability of exceeding each size, on a log scale.
+    """Draw the probability that a loss exceeds each threshold, under the nominal and the worst-case distribution.
 
-    Each is samples of the loss, a scalar model or a `scipy.stats` law. For the loss `-w @ X` of a term, the worst is
-    `term.worst_distribution().project(-w.value)`. Mass that lies far beyond the rest is stated in the legend.
+    The probabilities are on a log scale, so that the tails can be compared. If some probability lies far beyond the
+    rest, the legend says how much and where, and the axis is not stretched to reach it.
+
+    Args:
+        nominal: The distribution of the loss that you estimated: a sample of the loss, a model of one variable, or a
+            `scipy.stats` distribution.
+        worst: The worst-case distribution, in the same form. If `risk` is a worst-case risk of the loss `-w @ X`, this
+            is `risk.worst_distribution().project(-w.value)`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
     """
     laws = {"nominal": as_law(nominal, "nominal"), "worst case": as_law(worst, "worst")}
     low = min(law.ppf(0.005) for law in laws.values())
@@ -96,16 +107,21 @@ def stress(nominal: Any, worst: Any, ax: Any = None) -> Figure:
         drawn = above > (above[-1] if isinstance(law, Discrete) else 1e-4)
         least = above[drawn].min(initial=least)
         if isinstance(law, Discrete) and (far := law.atoms[law.atoms > x[-1]]).size:
-            names[-1] += f" (mass {above[-1]:.2g} {'at' if far.size == 1 else 'out to'} {far[-1]:.3g})"
+            names[-1] += f" (probability {above[-1]:.2g} {'at' if far.size == 1 else 'out to'} {far[-1]:.3g})"
     panel.set_ylim(max(least / 3, 1e-6), 1.3)
     panel.set_yscale("log")
-    label(panel, "loss x", "P(loss > x)")
+    label(panel, "Nominal and worst-case tails of the loss", _THRESHOLD, "probability of a loss above x (log scale)")
     legend(panel, lines, names)
     return figure
 
 
 def distortion(measure: Measure, ax: Any = None) -> Figure:
-    """A distortion function, with its concave envelope where the two differ."""
+    """Draw the distortion function of a risk measure, with its concave envelope where the two differ.
+
+    Args:
+        measure: A measure that is a distortion, such as `ES(0.9)`, `VaR(0.9)` or `Wang(0.5)`.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
+    """
     if not isinstance(as_measure(measure), Distortion):
         raise ModelError(f"{measure} is not a distortion, so it has no curve to draw.")
     assert isinstance(measure, Distortion)
@@ -122,7 +138,6 @@ def distortion(measure: Measure, ax: Any = None) -> Figure:
     if curve.total:
         lines += panel.plot([0, 1], [0, curve.total], color="grey", linestyle=":", linewidth=1)
         names.append("risk-neutral")
-    panel.set_title(short(measure), **plain(short(measure)))
-    label(panel, "tail probability t", "g(t)")
+    label(panel, f"Distortion of {short(measure)}", "probability t of exceeding a loss", "distorted probability g(t)")
     legend(panel, lines, names)
     return figure

@@ -10,13 +10,15 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt.errors import ModelError
-from robustopt.plot._canvas import label, legend, panels, plain, short, style
+from robustopt.plot._canvas import label, legend, panels, plain, short, spelled_out, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_BANDS = 10  # As many as there are colours.
 _MOST_BARS = 40
+_RADIUS = "radius of the ambiguity set"
+_AMOUNT = "amount (units of the decision)"
 
 
 def _frame(name: str, given: Any, column: str) -> pd.DataFrame:
@@ -35,6 +37,11 @@ def _frame(name: str, given: Any, column: str) -> pd.DataFrame:
     if frame.isna().all(axis=None):
         raise ModelError(f"{name} has no finite number to draw.")
     return frame
+
+
+def _has_names(frame: pd.DataFrame) -> bool:
+    """Whether the names of the columns say more than an axis label does."""
+    return frame.shape[1] > 1 or frame.columns[0] not in ("value", "risk", "objective")
 
 
 def _by_number(name: str, frame: pd.DataFrame, what: str) -> pd.DataFrame:
@@ -61,13 +68,14 @@ def _radius_scale(ax: Any, radii: Any) -> None:
 
 
 def radius_sweep(values: Any, decisions: Any = None, ax: Any = None) -> Figure:
-    """The optimal risk, and the decision as stacked bands, against the radius. A NaN leaves a gap.
+    """Draw how the optimal value and the optimal decision change with the radius of the ambiguity set.
 
     Args:
-        values: A series of risks indexed by radius, or a frame of several.
-        decisions: A frame indexed by radius, with a column for each entry of the decision. Beyond ten, the smallest
-            share a band. Without it there is one panel.
-        ax: A pair of axes, or one without `decisions`.
+        values: The optimal values, as a series indexed by radius, such as the `values` of `ro.sweep_radius`. A frame
+            gives one line for each column. A NaN leaves a gap in its line.
+        decisions: A frame indexed by radius, with a column for each asset or product. It is drawn in a second panel as
+            stacked bands. The ten largest columns get a band each, and the others share one.
+        ax: The matplotlib axes to draw on: a pair if `decisions` is given. By default a new figure is made.
     """
     risks = _by_number("values", _frame("values", values, "risk"), "radius")
     table = None if decisions is None else _by_number("decisions", _frame("decisions", decisions, "decision"), "radius")
@@ -77,9 +85,9 @@ def radius_sweep(values: Any, decisions: Any = None, ax: Any = None) -> Figure:
         axes[0].plot(risks.index, risk, marker="o", markersize=4, **style(index))[0]
         for index, (_, risk) in enumerate(risks.items())
     ]
-    label(axes[0], "radius", risks.columns[0] if len(lines) == 1 else "risk")
-    if len(lines) > 1:
-        legend(axes[0], lines, risks.columns)
+    label(axes[0], "Optimal value at each radius", _RADIUS, "optimal value (units of the objective)")
+    if _has_names(risks):
+        legend(axes[0], lines, spelled_out(risks.columns))
     if table is not None:
         _bands(axes[1], table)
     return figure
@@ -98,14 +106,17 @@ def _bands(ax: Any, table: pd.DataFrame) -> None:
         levels = raised
         handles.append(bands[0])
     ax.margins(x=0)
-    label(ax, "radius", "decision")
-    legend(ax, handles[::-1], [name for name, _, _ in groups[::-1]], outside=True)
+    label(ax, "Optimal decision at each radius", _RADIUS, _AMOUNT)
+    legend(ax, handles[::-1], [short(name) for name, _, _ in groups[::-1]], outside=True)
 
 
 def frontier(values: Any, ax: Any = None) -> Figure:
-    """Return against risk, from a series of risks indexed by return target, or a dict or frame of several.
+    """Draw an efficient frontier: the target for the expected return against the least risk that reaches it.
 
-    A target whose risk is NaN or infinite is left out.
+    Args:
+        values: The risks, as a series indexed by return target, such as the `values` of `ro.frontier`. A dict of series
+            or a frame gives several frontiers. A target whose risk is NaN or infinite is left out.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
     """
     risks = _by_number("values", _frame("values", values, "risk"), "return target")
     figure, (panel,) = panels(ax)
@@ -113,17 +124,23 @@ def frontier(values: Any, ax: Any = None) -> Figure:
         panel.plot(risk.dropna(), risk.dropna().index, marker="o", markersize=4, **style(index))[0]
         for index, (_, risk) in enumerate(risks.items())
     ]
-    label(panel, "risk", "return target")
-    if len(lines) > 1 or risks.columns[0] != "risk":
-        legend(panel, lines, risks.columns)
+    label(
+        panel, "Efficient frontier", "risk (units of the risk measure)", "target for the expected return (per period)"
+    )
+    if _has_names(risks):
+        legend(panel, lines, spelled_out(risks.columns))
     return figure
 
 
 def wealth(returns: Any, ax: Any = None) -> Figure:
-    """The growth of one unit, from simple returns as fractions: one row a period and one column a strategy.
+    """Draw the growth of one unit of wealth under each strategy.
 
-    A period without a return leaves a gap, across which the wealth is carried unchanged. The scale is logarithmic
-    where wealth varies more than tenfold.
+    The scale is logarithmic if the wealth varies more than tenfold.
+
+    Args:
+        returns: Simple returns as fractions, with a row for each period and a column for each strategy, such as the
+            `returns` of `ro.backtest`. A missing return leaves a gap, across which the wealth is carried unchanged.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
     """
     table = _frame("returns", returns, "strategy")
     if isinstance(table.index, pd.PeriodIndex):
@@ -145,19 +162,26 @@ def wealth(returns: Any, ax: Any = None) -> Figure:
     if 0 < 10 * paths.min(axis=None) < paths.max(axis=None):
         panel.set_yscale("log")
     panel.axhline(1, color="grey", linewidth=0.8)
-    label(panel, table.index.name or "", "wealth from 1")
-    legend(panel, lines, table.columns)
+    time = short(table.index.name or ("date" if isinstance(table.index, pd.DatetimeIndex) else "period"))
+    scale = ", log scale" if panel.get_yscale() == "log" else ""
+    label(panel, "Growth of wealth", time, f"wealth (1 at the start{scale})")
+    legend(panel, lines, spelled_out(table.columns))
     return figure
 
 
 def decision(values: Any, ax: Any = None) -> Figure:
-    """A decision as bars, from a series by name, or a frame with a column for each decision to compare.
+    """Draw a decision, such as portfolio weights or order quantities, as horizontal bars.
 
-    Beyond 40 entries the largest are drawn, and the axis label says what is left out.
+    If there are more than 40 entries, the 40 largest are drawn, and the axis label says what is left out.
+
+    Args:
+        values: A series with an entry for each asset or product, or a frame with a column for each decision to compare.
+            The name of a series goes into the title, and the name of the index labels the vertical axis.
+        ax: The matplotlib axes to draw on. By default a new figure is made.
     """
     table, rest = _largest(_frame("values", values, "value"), _MOST_BARS)
     rows, columns = table.shape
-    figure, (panel,) = panels(ax, height=min(max(1.2 + rows * (0.14 + 0.07 * columns), 2.4), 14))
+    figure, (panel,) = panels(ax, height=min(max(1.5 + rows * (0.14 + 0.07 * columns), 2.7), 14))
     places, thickness = np.arange(rows), 0.8 / columns
     bars = [
         panel.barh(places - 0.4 + (index + 0.5) * thickness, entries, thickness, color=style(index)["color"])
@@ -168,9 +192,12 @@ def decision(values: Any, ax: Any = None) -> Figure:
     panel.set_ylim(rows - 0.4, -0.6)
     panel.axvline(0, color="grey", linewidth=0.8)
     panel.grid(False, axis="y")
-    title = short(table.columns[0]) if columns == 1 else "value"
-    left_out = f" ({len(rest)} more not drawn, none above {rest.abs().max(axis=None):.2g} in size)" if len(rest) else ""
-    panel.set_xlabel(title + left_out, **plain(title))
+    left_out = f"\n{len(rest)} more not drawn, none above {rest.abs().max(axis=None):.2g} in size" if len(rest) else ""
+    decisions = spelled_out(table.columns)
     if columns > 1:
-        legend(panel, bars, table.columns, outside=True)
+        title = "Decisions compared"
+        legend(panel, bars, decisions, outside=True)
+    else:
+        title = f"Decision: {decisions[0]}" if _has_names(table) else "Decision"
+    label(panel, title, _AMOUNT + left_out, short(table.index.name or "entry"))
     return figure

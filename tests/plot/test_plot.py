@@ -34,7 +34,7 @@ def test_models_lie_under_their_robust_models():
     assert excesses[1] == pytest.approx(stats.norm.pdf(x) - x * stats.norm.sf(x), abs=1e-8)
     assert cdfs[2] == pytest.approx(np.minimum(cdfs[0], stats.norm.cdf(x)), abs=1e-8)
     assert excesses[3] == pytest.approx(np.maximum(*excesses[:2]), abs=1e-8)
-    assert names(right) == ["sample", "normal", "MA1", "MA2"]
+    assert names(right) == ["sample", "normal", *(f"model aggregation, order {k} (MA{k})" for k in (1, 2))]
 
 
 def test_the_envelope_of_var_is_es():
@@ -54,7 +54,7 @@ def test_stress_keeps_a_remote_mass_off_the_axis_and_states_it():
     assert above == pytest.approx((sample > x[:, None]).mean(axis=1))
     assert 1 < panel.get_xlim()[1] < 2
     assert 1e-3 < panel.get_ylim()[0] < 0.02
-    assert names(panel) == ["nominal", "worst case (mass 1e-09 at 1e+09)"]
+    assert names(panel) == ["nominal", "worst case (probability 1e-09 at 1e+09)"]
 
 
 def test_radius_sweep_sorts_and_stacks_each_sign():
@@ -99,6 +99,51 @@ def test_names_stay_text(draw):
     figure = draw(pd.DataFrame(np.eye(3) / 10, columns=AWKWARD))
     assert figure._repr_png_().startswith(b"\x89PNG")  # As a formula, the first name would not parse.
     assert names(figure.axes[0]) == AWKWARD
+
+
+APPROACHES = pd.DataFrame({"WR": [0.1, 0.2], "MA2": [0.2, 0.3]})
+ARGUMENTS = {
+    "decision": [APPROACHES],
+    "distortion": [ro.VaR(0.8)],
+    "frontier": [APPROACHES],
+    "models": [APPROACHES.to_dict("list")],
+    "radius_sweep": [APPROACHES, APPROACHES.set_axis(["WR", "XOM"], axis=1)],
+    "stress": [[1, 2], [1, 3]],
+    "wealth": [APPROACHES],
+}
+
+
+@pytest.mark.parametrize("name", sorted(set(plot.__all__) - {"save"}))
+def test_every_picture_is_labelled_and_keeps_the_users_labels(name):
+    draw, arguments = getattr(plot, name), ARGUMENTS[name]
+    axes = draw(*arguments).axes
+    for panel in axes:
+        texts = [panel.get_title(), panel.get_xlabel(), panel.get_ylabel()]
+        assert all(texts)
+        assert "%" not in "".join(texts)  # The numbers may not be fractions.
+    if name not in ("distortion", "stress"):
+        first, *others = (names(panel) for panel in axes if panel.get_legend())
+        assert first == ["worst-case risk (WR)", "model aggregation, order 2 (MA2)"]
+        assert others == [["XOM", "WR"]] * (name == "radius_sweep")  # An asset may be called WR.
+
+    for place in ("center", "left"):
+        own = Figure().subplots(1, len(axes), squeeze=False)[0]
+        for panel in own:
+            panel.set_title("Mine", loc=place)
+            panel.set_xlabel("euros")
+        draw(*arguments, ax=own)
+        for panel, ours in zip(own, axes, strict=True):
+            assert panel.get_title("left") + panel.get_title() == "Mine"
+            assert (panel.get_xlabel(), panel.get_ylabel()) == ("euros", ours.get_ylabel())
+
+
+def test_the_name_of_a_series_is_shown_if_it_says_something():
+    (panel,) = plot.decision(APPROACHES["WR"].rename_axis("asset")).axes
+    assert (panel.get_title(), panel.get_ylabel()) == ("Decision: worst-case risk (WR)", "asset")
+    assert plot.decision([1.0]).axes[0].get_title() == "Decision"
+    for draw in plot.frontier, plot.radius_sweep:
+        assert names(draw(APPROACHES["WR"]).axes[0]) == ["worst-case risk (WR)"]
+        assert draw(APPROACHES["WR"].rename("value")).axes[0].get_legend() is None
 
 
 def test_drawing_on_given_axes():
