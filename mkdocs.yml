@@ -80,7 +80,8 @@ validation:
 markdown_extensions:
   - md_in_html
   - pymdownx.details
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences:
       custom_fences:
         - { name: math, class: math }

@@ -9,7 +9,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 
-from latex2mathml.converter import convert
+from math_core import LatexError, LatexToMathML
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
@@ -32,11 +32,16 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_content(content: str, page: Page, **_: Any) -> str:
+    converter = LatexToMathML(allow_unreliable_rendering=True)  # For wide accents.
+
     def typeset(formula: re.Match[str]) -> str:
-        latex = html.unescape(formula["block"] or formula["inline"])
-        mathml = convert(latex, display="block" if formula["block"] else "inline")
-        if unknown := re.findall(r"\\[a-zA-Z]+", mathml):
-            log.warning("%s has LaTeX that cannot be typeset: %s", page.file.src_uri, ", ".join(unknown))
-        return f'<div class="formula">{mathml}</div>' if formula["block"] else mathml
+        is_block = formula["block"] is not None
+        latex = html.unescape(formula["block" if is_block else "inline"])
+        try:
+            mathml = converter.convert_with_local_state(latex, displaystyle=is_block)
+        except LatexError as error:
+            log.warning("%s has a formula that cannot be typeset: %s", page.file.src_uri, error)
+            return formula[0]
+        return f'<div class="formula">{mathml}</div>' if is_block else mathml
 
     return FORMULA.sub(typeset, content)
