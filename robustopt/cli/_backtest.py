@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 import robustopt as ro
+from robustopt._checks import counted
 from robustopt.applications import Backtest
 from robustopt.applications._allocation import Allocation, Portfolio, Tracker
 from robustopt.applications._backtest import LEVEL, window_sizes
@@ -19,13 +20,17 @@ FIGURES = {
     "return": ("mean return", ".2%"),
     "volatility": ("volatility", ".2%"),
     "sharpe": ("Sharpe ratio", ".3f"),
-    "es": ("realized ES({level:g})", ".2%"),
+    "es": ("expected shortfall ({level:g})", ".2%"),
     "drawdown": ("largest drawdown", ".2%"),
     "turnover": ("turnover", ".2%"),
     "tracking_error": ("tracking error", ".4%"),
     "mean_absolute_error": ("mean absolute error", ".4%"),
     "failures": ("failed windows", "d"),
 }
+BASELINES = (
+    'Of the baselines, "sample average" solves the same problem with no ambiguity set, and "Markowitz" minimizes the '
+    'variance. Both keep the limits on the weights, and "equal weights" does not.'
+)
 
 
 def backtest(arguments: Namespace, report: Report) -> None:
@@ -86,10 +91,8 @@ def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> 
     if strategy.radius is not None:
         radius = f" at radius {strategy.radius}"
     seen = f"all earlier rows, at first {train}" if arguments.expanding else f"the {train} rows before it"
-    return (
-        f"Backtesting {strategy._approach} of {strategy._measure} over the {strategy._set_name} set{radius}. "
-        f"Each decision sees {seen}, and is held for {hold} row(s)."
-    )
+    model = _model.in_words(strategy, strategy._set_name + radius)
+    return f"{model} Each decision sees {seen}, and is held for {counted(hold, 'row')}."
 
 
 def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: Report) -> None:
@@ -104,7 +107,9 @@ def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: 
     report.table(["", *summary.index], rows)
     report.say()
     first, last = (row_label(result.returns.index[end]) for end in (0, -1))
-    report.say(f"{len(starts)} window(s) cover the rows from {first} to {last}.")
+    report.say(f"The test covers the rows from {first} to {last}, in {counted(len(starts), 'window')}.")
+    if len(summary) > 1:
+        report.say(BASELINES)
     yearly = "Return, volatility, Sharpe ratio, turnover and tracking error are"
     if result.periods_per_year == 1 and arguments.periods_per_year is None:
         report.note(f"{yearly} per row; --periods-per-year makes them yearly.")
@@ -119,7 +124,8 @@ def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: 
     for name, failed in result.failures.groupby("strategy", sort=False):
         where = ", ".join(str(row_label(start)) for start in failed["start"])
         report.say()
-        report.say(f"{name}: no decision for the window(s) from {where}, so the one before stood, if there was one.")
+        windows = counted(len(failed), "window")
+        report.say(f"{name}: no decision in {windows}, from {where}. The decision before, if any, was kept.")
         report.say(f"The first reason: {with_flags(failed['reason'].iloc[0])}")
     report.fields |= {"windows": len(starts), "periods_per_year": result.periods_per_year, "failures": failures}
     report.fields["summary"] = summary.to_dict("index")

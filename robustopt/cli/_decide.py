@@ -108,7 +108,7 @@ def _decide(
     model = strategy._formulate(sample)
     radius = _model.choose_radius(strategy, sample, arguments, report)
     posed = strategy._problem(model, strategy._set(sample, radius))
-    _model.describe(strategy, posed.risk.ambiguity, radius, report)
+    _model.describe(strategy, sample, posed.risk.ambiguity, radius, report)
     decision = strategy._decide(posed)
     explanation = str(posed.problem.explain()) if arguments.explain else None
 
@@ -132,7 +132,7 @@ def _decide(
     found = replace(found, sweep=_sweep(strategy, sample, radius, arguments, report))
 
     if not given(arguments, "ambiguity", "radius", *SET_OPTIONS):
-        report.advice = "--ambiguity auto often decides better out of sample. --compare shows the other approaches."
+        report.advice = "Try --ambiguity auto, which often does better on new data, or --compare for other approaches."
     _write(found, arguments)
     _show.decision(found, arguments, report)
     if explanation is not None:

@@ -88,7 +88,7 @@ def described(frame: pd.DataFrame, arguments: Namespace, report: Report) -> pd.D
     )
     dated = isinstance(frame.index, pd.DatetimeIndex) and len(frame)
     span = f", {row_label(frame.index[0])} to {row_label(frame.index[-1])}" if dated else ""
-    report.aside(f"Data: {len(frame)} rows and {frame.shape[1]} column(s){span}.")
+    report.aside(f"Data: {_checks.counted(len(frame), 'row')} and {_checks.counted(frame.shape[1], 'column')}{span}.")
     report.note(*frame.attrs["notes"])
     report.fields["data"] = {
         "files": arguments.files,
@@ -144,5 +144,6 @@ def row_probabilities(arguments: Namespace, data: pd.DataFrame) -> Any:
     if not (isinstance(table.index, pd.DatetimeIndex) and isinstance(data.index, pd.DatetimeIndex)):
         return table.to_numpy()
     if len(missing := data.index.difference(table.index)):
-        raise ModelError(f"{arguments.sample_weight} lacks {len(missing)} date(s), the first {row_label(missing[0])}.")
+        dates = _checks.counted(len(missing), "date")
+        raise ModelError(f"{arguments.sample_weight} lacks {dates} of the data, the first {row_label(missing[0])}.")
     return table.loc[data.index].to_numpy()

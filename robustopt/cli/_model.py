@@ -19,8 +19,14 @@ from robustopt.cli._report import Report, figure, with_flags
 
 _APPROACHES = {
     "WR": "the worst-case risk (WR)",
-    "MA2": "the second-order aggregated risk (MA2)",
-    "MA1": "the first-order aggregated risk (MA1)",
+    "MA2": "model aggregation of order 2 (MA2)",
+    "MA1": "model aggregation of order 1 (MA1)",
+}
+_SPELLED_OUT = {
+    ro.ES: "expected shortfall",
+    ro.VaR: "value at risk",
+    ro.RVaR: "range value at risk",
+    ro.EVaR: "entropic value at risk",
 }
 
 
@@ -39,7 +45,7 @@ def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, repo
         forward = arguments.radii is not None or arguments.folds is not None
         found = cross_validated(strategy, sample, arguments.radii, folds, arguments.jobs, None, forward=forward)
         rows = [f"{figure(risk, '.4g')} at {at:g}" for at, risk in found.risks.items()]
-        report.aside("The risk on unseen rows, by radius: " + ", ".join(rows) + ".")
+        report.aside("The risk on rows that were held out, at each radius: " + ", ".join(rows) + ".")
         report.note(*found.notes)
         report.fields["cross_validation"] = [{"radius": at, "risk": risk} for at, risk in found.risks.items()]
         return found.radius
@@ -54,12 +60,40 @@ def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, repo
     if strategy.radius is not None:
         return float(strategy.radius)
     if (usual := default_radius(strategy, sample)) is not None:
-        report.note(f"The radius {usual:g} is the default: {strategy._recipe.reason}. --radius sets another.")
+        report.note(
+            f"The radius sets how far a distribution may be from the data, and {usual:g} is the default: "
+            f"{strategy._recipe.reason}. --radius sets another."
+        )
     return usual
 
 
-def describe(strategy: Strategy, ambiguity: Ambiguity, radius: float | None, report: Report) -> None:
-    report.aside(f"Model: {_APPROACHES[strategy._approach]} of {strategy._measure} over {ambiguity}.")
+def in_words(strategy: Strategy, ambiguity: str) -> str:
+    """The measure, the set and the approach, without a bare abbreviation."""
+    measure = strategy._measure
+    name = "the mean" if type(measure) is ro.Mean else f"{_SPELLED_OUT.get(type(measure), '')} {measure}".lstrip()
+    if strategy.ambiguity == "sample":
+        return f"Model: the risk measure is {name}, taken on the data with no ambiguity set."
+    return (
+        f"Model: the risk measure is {name}, the ambiguity set is {ambiguity}, and the approach is "
+        f"{_APPROACHES[strategy._approach]}."
+    )
+
+
+def _named(model: Any, sample: Sample) -> str:
+    """A model or a set, in which the sample is called the data."""
+    return str(model).replace(str(ro.Empirical(sample.table, sample.probabilities)), "the data")
+
+
+def explain_approaches(nominal: Any, sample: Sample, report: Report) -> None:
+    report.say(
+        f"* marks the chosen approach. The nominal approach trusts one model, which is {_named(nominal, sample)}. "
+        "WR (worst-case risk) takes the worst distribution in the ambiguity set. MA2 and MA1 (model aggregation) take "
+        "one model that is as bad as the whole set, and MA1 is the more cautious."
+    )
+
+
+def describe(strategy: Strategy, sample: Sample, ambiguity: Ambiguity, radius: float | None, report: Report) -> None:
+    report.aside(in_words(strategy, _named(ambiguity, sample)))
     report.fields |= {"approach": strategy._approach, "risk": str(strategy._measure)}
     report.fields |= {"ambiguity": strategy.ambiguity, "radius": radius}
 

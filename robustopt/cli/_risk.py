@@ -58,7 +58,7 @@ def risk(arguments: Namespace, report: Report) -> None:
     sample = prepared(strategy, samples, sample_weight=row_probabilities(arguments, samples))
     radius = _model.choose_radius(strategy, sample, arguments, report)
     ambiguity, model = strategy._set(sample, radius), strategy._formulate(sample)
-    _model.describe(strategy, ambiguity, radius, report)
+    _model.describe(strategy, sample, ambiguity, radius, report)
     loss = (weights if arguments.losses else -weights).to_numpy() @ ro.Random(samples.columns)
     chosen = strategy._approach
     if arguments.compare or arguments.json or arguments.output:
@@ -163,8 +163,9 @@ def _show(found: Findings, comparison: pd.DataFrame, arguments: Namespace, repor
             ["approach", "risk"],
             [(name + " *" * (name == chosen), figure(risk)) for name, risk in comparison["value"].items()],
         )
-        unit = "in the file's units" if arguments.losses else "as a fraction of wealth over one row"
-        report.say(f"* The chosen approach. The nominal model is {found.term.ambiguity.nominal}. Losses are {unit}.")
+        unit = "in the file's units" if arguments.losses else f"fractions of wealth, for one {found.wording.period}"
+        report.say(f"The risks are {unit}.")
+        _model.explain_approaches(found.term.ambiguity.nominal, found.sample, report)
         _model.give_reasons(comparison, report)
     elif reason := comparison.loc[chosen, "reason"]:
         report.note(reason)

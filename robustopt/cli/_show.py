@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from robustopt._checks import counted
 from robustopt.applications import Sweep
 from robustopt.applications._allocation import Allocation
 from robustopt.applications._limits import Line, flag_of, shown
@@ -46,7 +47,8 @@ def decision(found: Findings, arguments: Namespace, report: Report) -> None:
         _expected_return(found, found.strategy, report)
     if result.gap > TOLERANCE:
         report.warn(
-            f"This decision is not proven optimal: its gap is {result.gap:.2g}. See --time-limit and --tolerance."
+            f"This decision is not proven optimal: its gap, the relative distance from its value to the best that may "
+            f"be possible, is {result.gap:.2g}. See --time-limit and --tolerance."
         )
     list_binding(best.lines, objective, report)
     list_trades(found, report)
@@ -54,7 +56,11 @@ def decision(found: Findings, arguments: Namespace, report: Report) -> None:
     report.fields |= {"objective": objective, "meaning": found.meaning, **_entry(best)}
     list_comparison(found, bool(arguments.compare), report)
     if found.sweep is not None:
-        list_sweep(found.sweep, nouns(found)[1], report)
+        is_frontier = found.sweep.values.index.name == "target"
+        along = f"target for the expected return in a {found.wording.period}" if is_frontier else "radius"
+        report.say()
+        report.say(f"The best {nouns(found)[1]}s at each {along}:", "bold")
+        list_sweep(found, found.sweep, report)
 
 
 def _entry(position: Position) -> dict[str, Any]:
@@ -76,7 +82,11 @@ def _weights(found: Findings, report: Report) -> None:
         rows.append(("(cash)", *(figure(value, "z.2%") for value in cash)))
     report.table(["asset", *table.columns], rows)
     if len(held) < len(table):
-        report.say(f"{len(table) - len(held)} more asset(s) are not held.")
+        report.say(not_held(len(table) - len(held)))
+
+
+def not_held(count: int) -> str:
+    return f"The other {'asset gets' if count == 1 else f'{count} assets get'} no weight."
 
 
 def order_style(orders: Any) -> str:
@@ -119,7 +129,7 @@ def _shortened(lines: Sequence[Line], report: Report) -> list[Line]:
     names = [line.limit for line in lines]
     for name in dict.fromkeys(names):
         if (more := names.count(name) - _MOST_LINES) > 0:
-            report.note(f"{more} more line(s) of {flag_of(name)} are not shown; --json has them all.")
+            report.note(f"The table leaves out {counted(more, 'more line')} of {flag_of(name)}; --json has them all.")
     return [line for place, line in enumerate(lines) if names[:place].count(line.limit) < _MOST_LINES]
 
 
@@ -135,17 +145,17 @@ def list_binding(lines: Sequence[Line], objective: str, report: Report) -> None:
             # With whole numbers, a limit can hold the decision back without being reached.
             nearest = min(own, key=lambda line: abs(line.value - line.bound) / (abs(line.bound) or 1))
             (_, quantity, bound), value = _limited(nearest), shown(nearest.value, nearest.is_share)
-            report.say(f"No limit is reached exactly. Nearest is {quantity}: {value}, of {bound}.")
+            report.say(f"No limit is reached exactly. The nearest is {quantity}: it is {value}, and must be {bound}.")
         elif own:
-            report.say("None of your limits binds.")
+            report.say("None of your limits is reached.")
         return
     rows = [(*_limited(line), figure(line.price, "z.3g")) for line in _shortened(binding, report)]
-    report.table(["limit that binds", "on", "bound", "price"], rows, words=(0, 1, 2))
+    report.table(["limit reached", "on", "bound", "shadow price"], rows, words=(0, 1, 2))
     if all(math.isnan(line.price) for line in binding):
-        report.say("This solve gives no prices.")
+        report.say("The shadow prices, which say what loosening a bound would gain, are not known for this model.")
     else:
         change = {"risk": "the risk falls", "return": "the expected return rises", "ratio": "the ratio rises"}
-        report.say(f"Loosen a bound by a small amount, and {change[objective]} by that amount times the price.")
+        report.say(f"If you loosen a bound a little, {change[objective]} by that amount times the shadow price.")
 
 
 def list_trades(found: Findings, report: Report) -> None:
@@ -164,7 +174,7 @@ def list_trades(found: Findings, report: Report) -> None:
     cost = f", after costs of {money(trades.cost)}" * (trades.cost > 0)
     report.say(f"The cash goes from {money(holdings.cash)} to {money(trades.cash)}{cost}.")
     amounts = [found.wording.amount(risk) for risk in (after.risk, after.sample_risk)]
-    report.say(f"The holdings then have a risk of {amounts[0]}, and on the data of {amounts[1]}.")
+    report.say(f"After these trades the risk is {amounts[0]}; on the data themselves it is {amounts[1]}.")
     _limits_after(found.best.lines, after.lines, report)
     report.fields["trades"] = {
         "orders": trades.orders.reset_index().to_dict("records"),
@@ -194,14 +204,15 @@ def _limits_after(planned: Sequence[Line], lines: Sequence[Line], report: Report
         report.table(["limit", "on", "bound", "after trading", ""], rows, words=(0, 1, 2, 4))
     if broken := sum(not line.is_met for line in own):
         report.warn(
-            f"After rounding and costs, the holdings miss {broken} limit(s). A slightly tighter bound leaves room."
+            f"After rounding and costs, the holdings miss {counted(broken, 'limit')}. "
+            "A slightly tighter bound would leave room for the rounding."
         )
     for line in lines:
         if _is_plain_budget(line) and not line.is_met:
             total, budget = shown(line.value, True), shown(line.bound, True)
             report.say(f"Rounding and costs leave the weights at a sum of {total}, for a budget of {budget}.")
     if own and not broken:
-        report.say(f"They meet all your {'' if all(line.is_met for line in lines) else 'other '}limits.")
+        report.say(f"The new holdings meet all your {'' if all(line.is_met for line in lines) else 'other '}limits.")
 
 
 def _rows(found: Findings) -> pd.DataFrame:
@@ -241,18 +252,29 @@ def list_comparison(found: Findings, is_shown: bool, report: Report) -> None:
 
     style = "z.2%" if found.outcomes is None else order_style(decisions)
     rows = [(name, *(figure(value, style) for value in row)) for name, row in decisions_in_use(found).iterrows()]
+    report.say()
+    report.say(f"The {nouns(found)[1]}s under each approach, and the value that each reaches:", "bold")
     report.table([nouns(found)[0], *map(title, decisions.columns)], rows)
     rows = []
     for name, row in comparison.iterrows():
         size = [figure(row[key], "d") for key in ("variables", "constraints")]
         rows.append((title(name), figure(row["value"]), row["kind"] or "-", *size, f"{row['time']:.2f}"))
     report.table(["approach", "value", "program", "variables", "constraints", "seconds"], rows, words=(0, 2))
-    report.say(f"* The chosen approach. The nominal model is {_model.nominal_of(found)}.")
+    _model.explain_approaches(_model.nominal_of(found), found.sample, report)
     _model.give_reasons(comparison, report)
 
 
-def list_sweep(sweep: Sweep, noun: str, report: Report) -> None:
-    along, rows, entries = sweep.values.index.name, [], []
+def value_name(found: Findings) -> str:
+    """What the values of a sweep or a frontier are."""
+    assert found.sweep is not None
+    objective = getattr(found.strategy, "objective", "risk") if found.sweep.values.index.name == "radius" else "risk"
+    has_costs = bool(getattr(found.strategy, "turnover_cost", 0))
+    names = {"ratio": "ratio of return to risk", "return": "expected return" + " after costs" * has_costs}
+    return names.get(objective, "risk" + " plus trading costs" * has_costs)
+
+
+def list_sweep(found: Findings, sweep: Sweep, report: Report) -> None:
+    along, noun, rows, entries = sweep.values.index.name, nouns(found)[1], [], []
     for at, value in sweep.values.items():
         decision, reason = sweep.decisions.loc[at], with_flags(sweep.failures.get(at, ""))
         if not math.isfinite(value):
@@ -264,10 +286,11 @@ def list_sweep(sweep: Sweep, noun: str, report: Report) -> None:
         rows.append((f"{at:.4g}", figure(value), *digest))
         entries.append({along: at, "value": value, "decision": None if reason else decision, "reason": reason or None})
         entries[-1]["gap"] = sweep.gaps[at]
-    header = [along, "value", "assets held" if noun == "weight" else "total order", f"largest {noun}"]
+    header = [along, value_name(found), "assets held" if noun == "weight" else "total order", f"largest {noun}"]
     report.table(header, rows, words=())
     if (unproven := sweep.gaps[sweep.gaps > TOLERANCE]).size:
-        report.note(f"{unproven.size} point(s) are not proven optimal: their largest gap is {unproven.max():.2g}.")
+        points = counted(unproven.size, "point")
+        report.note(f"The decision is not proven optimal at {points}: the largest gap is {unproven.max():.2g}.")
     for at, reason in sweep.failures.drop_duplicates().items():
         report.say(f"At {at:.4g}: {with_flags(reason)}")
     report.fields["sweep" if along == "radius" else "frontier"] = entries

@@ -188,8 +188,8 @@ def _check_joinable(frames: dict[Path, pd.DataFrame], notes: Notes) -> None:
     if steps and max(steps.values()) > 2.5 * min(steps.values()):
         fast, slow = min(steps, key=steps.__getitem__), max(steps, key=steps.__getitem__)
         raise ModelError(
-            f"{fast} has a row every {steps[fast]:.3g} day(s), but {slow} every {steps[slow]:.3g}. "
-            "Bring them to one frequency first."
+            f"{fast} has a row every {steps[fast]:.3g} day{'s' * (steps[fast] != 1)}, "
+            f"but {slow} every {steps[slow]:.3g}. Bring them to one frequency first."
         )
     counts = pd.concat([frame.index.to_series() for frame in frames.values()]).value_counts()
     shared = int((counts == len(frames)).sum())

@@ -143,7 +143,7 @@ def test_backtest(run):
 def test_backtest_names_a_failed_window(run):
     Path("t.csv").write_text("a,b\n" + "0.02,-0.01\n0.04,0.01\n" * 2 + "-0.02,-0.01\n-0.04,0.01\n" * 4)
     text = run("backtest t.csv --train 4 --hold 4 --target-return 0.01 --no-baselines")
-    assert "robust: no decision for the window(s) from 9" in text and "--target-return" in text
+    assert "robust: no decision in 1 window, from 9" in text and "--target-return" in text
 
 
 def test_sweep_frontier_and_explanation(run):

@@ -11,18 +11,13 @@ from robustopt.applications import Backtest
 from robustopt.applications._allocation import Portfolio
 from robustopt.applications._backtest import LEVEL
 from robustopt.cli import _show
-from robustopt.cli._backtest import FIGURES, NAME
+from robustopt.cli._backtest import BASELINES, FIGURES, NAME
 from robustopt.cli._meaning import Wording
 from robustopt.cli._page.losses import WORST_ROWS
 from robustopt.cli._page.units import counted, in_prose, percent
 from robustopt.cli._report import Report, figure, row_label, with_flags
 from robustopt.report import Bars, Block, Curve, Lines, Page, Section, Table, Tile
 from robustopt.report._axes import Style
-
-_BASELINES = (
-    "Of the baselines, “sample average” solves the same problem with no ambiguity set, and “Markowitz” takes the "
-    "variance as its risk and makes it least. Both keep the limits on the weights, and “equal weights” does not."
-)
 
 
 def page(report: Report, arguments: Namespace) -> Page:
@@ -43,12 +38,12 @@ def page(report: Report, arguments: Namespace) -> Page:
         for key in ("return", "volatility", risk, "drawdown")
     ]
     text = (
-        f"Return, volatility, Sharpe ratio, turnover and tracking error are for a {span}. The realized ES is the "
-        f"average loss in {tail}. The returns are after any costs of trading."
+        f"Return, volatility, Sharpe ratio, turnover and tracking error are for a {span}. The expected shortfall is "
+        f"the average loss in {tail}. The returns are after any costs of trading."
     )
     table = Table(["", *summary.index], [[title, *summary[key]] for key, title in titles.items()])
     sections = [
-        Section("summary", "The results", [table, text, *([_BASELINES] if len(summary) > 1 else [])]),
+        Section("summary", "The results", [table, text, *([BASELINES] if len(summary) > 1 else [])]),
         Section("wealth", "Wealth and drawdown", _paths(result.returns)),
         Section("decision", "The latest weights", _latest_weights(result.weights[NAME])),
         Section("scenarios", f"The {period}s that hurt most", _worst_rows(result.returns, period)),
@@ -127,7 +122,7 @@ def _failures(failures: pd.DataFrame) -> list[Block]:
         return ["None: every strategy had a decision in every window."]
     rows = [[name, str(row_label(start)), with_flags(reason)] for name, start, reason in failures.to_numpy()]
     return [
-        "In these windows there was no decision, so the one before stood. Rows before a strategy's first decision are "
-        "left out of its figures.",
+        "In these windows there was no decision, so the one before was kept. Rows before a strategy's first decision "
+        "are left out of its figures.",
         Table(["strategy", "from", "reason"], rows, words=(0, 1, 2)),
     ]

@@ -12,7 +12,7 @@ from robustopt.applications._allocation import Tracker
 from robustopt.applications._inventory import Inventory
 from robustopt.cli import _show
 from robustopt.cli._findings import Findings
-from robustopt.cli._page.units import Unit, percent
+from robustopt.cli._page.units import Unit, counted, percent
 from robustopt.errors import RobustOptError
 from robustopt.evaluation import TOLERANCE
 from robustopt.evaluation.conic import PRIMAL
@@ -36,7 +36,8 @@ def _blocks(found: Findings) -> list[Block]:
     if not strategy._measure.is_homogeneous:
         return [f"{strategy._measure} does not grow in proportion to the weights, so it has no exact split."]
     if (seconds := _seconds_to_split(found)) > _MOST_SECONDS:
-        return [f"The split among the assets is left out, since it would take about {seconds / 60:.0f} minute(s)."]
+        minutes = counted(round(seconds / 60), "minute")
+        return [f"The split among the assets is left out, since it would take about {minutes}."]
     try:
         parts = _euler_parts(found)
     except RobustOptError as error:
@@ -96,5 +97,5 @@ def _split(title: str, noun: str, parts: pd.Series, unit: Unit) -> list[Block]:
         for name, part in (*parts.items(), ("(in all)", total))
     ]
     table = Table([noun, *unit.titles("part"), *(["share"] if has_shares else [])], rows, has_total=True)
-    chart = Bars(title, parts.to_frame(), f"part ({unit.name})", unit.style, unit.shown)
+    chart = Bars(title, parts.to_frame(), f"part of the total ({unit.name})", unit.style, unit.shown)
     return [chart, table] if len(parts) > 1 else [table]

@@ -137,7 +137,7 @@ def _weights(found: Findings) -> Section:
     if (held["weight"].drop("(cash)", errors="ignore") <= -_show.HELD).any() and is_of_wealth:
         blocks.append("A negative weight is a short position.")
     if others:
-        blocks.append(f"{counted(others, 'other asset')} in the data {'is' if others == 1 else 'are'} not held.")
+        blocks.append(_show.not_held(others))
     return Section("decision", "What to hold" if found.result else "The position", blocks)
 
 
@@ -190,4 +190,4 @@ def _limits(found: Findings) -> Section:
     if found.outcomes is None:
         ban = " and the ban on short sales" * found.model.variable.is_nonneg()
         none = f"There are no limits beyond the sum of the weights{ban}."
-    return Section("limits", "The limits that bind", transcript.blocks or [none])
+    return Section("limits", "The limits that are reached", transcript.blocks or [none])
