@@ -1,28 +1,43 @@
-"""Orders for several products when only their means, their mean absolute deviations and their ranges are trusted."""
+"""A bakery's orders, when only three facts about each demand are trusted."""
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 import robustopt as ro
 
-demand = ro.datasets.simulated_demand(360)  # Or ro.read_table("demand.csv").
-underage = np.array([2.0, 0.5, 1.5, 2.0, 6.0])  # The cost of each unit short,
-overage = np.array([1.0, 0.2, 0.5, 0.8, 4.0])  # and of each unit left over.
+# For your own data: ro.read_table("demand.csv").
+demand = ro.datasets.simulated_demand(360)
+mean = demand.mean()
+deviation = (demand - mean).abs().mean()
+largest = 1.5 * demand.max()
 
-X, mean = ro.Random(demand.columns), demand.mean()
-known = ro.Moments(
-    [
-        ro.expect(X) >= 0.95 * mean,
-        ro.expect(X) <= 1.05 * mean,
-        ro.expect(cp.abs(X - mean)) <= (demand - mean).abs().mean(),
-    ],
-    support=(0, 1.5 * demand.max()),
-)
+# The cost of a unit short, and of a unit left over, for each column.
+underage = np.array([2.0, 0.5, 1.5, 2.0, 6.0])
+overage = np.array([1.0, 0.2, 0.5, 0.8, 4.0])
 
-order = ro.Variable(demand.columns, nonneg=True)
+X = ro.Random(demand.columns, name="demand")
+order = ro.Variable(demand.columns, name="order", nonneg=True)
 cost = underage @ cp.pos(X - order) + overage @ cp.pos(order - X)
-risk = ro.worst_case(0.9 * ro.Mean() + 0.1 * ro.ES(0.9), cost, known)
-result = ro.Problem(cp.Minimize(risk), [cp.sum(order) <= 500]).solve()
+constraints = [cp.sum(order) <= 500]
 
-print(f"Worst-case risk of the cost on simulated demand: {result.value:.4f}")
-print(order.series.round(1).to_string())
+# The set holds every distribution that agrees with these facts.
+conditions = [
+    ro.expect(X) >= 0.95 * mean,
+    ro.expect(X) <= 1.05 * mean,
+    ro.expect(cp.abs(X - mean)) <= deviation,
+]
+known = ro.Moments(conditions, support=(0, largest))
+
+# Mind the average day most, and the worst tenth of days a little.
+measure = 0.9 * ro.Mean() + 0.1 * ro.ES(0.9)
+risk = ro.worst_case(measure, cost, known)
+result = ro.Problem(cp.Minimize(risk), constraints).solve()
+
+sample_risk = ro.worst_case(measure, cost, demand)
+table = pd.DataFrame({"mean": mean, "deviation": deviation, "largest": largest})
+table["order"] = order.series
+
+print(f"Worst-case risk: {result.value:.1f}")
+print(f"Risk on the simulated sample: {sample_risk.value:.1f}")
+print(table.round(1))

@@ -1,21 +1,34 @@
-"""Orders for several products when demand may follow any mixture of three past periods."""
+"""A bakery's orders, when demand may follow any mixture of three periods."""
 
 import cvxpy as cp
 import numpy as np
 
 import robustopt as ro
 
-demand = ro.datasets.simulated_demand(360)  # Or ro.read_table("demand.csv").
-underage = np.array([2.0, 0.5, 1.5, 2.0, 6.0])  # The cost of each unit short,
-overage = np.array([1.0, 0.2, 0.5, 0.8, 4.0])  # and of each unit left over.
+# For your own data: ro.read_table("demand.csv").
+demand = ro.datasets.simulated_demand(360)
 
-X = ro.Random(demand.columns)
-order = ro.Variable(demand.columns, nonneg=True)
+# The cost of a unit short, and of a unit left over, for each column.
+underage = np.array([2.0, 0.5, 1.5, 2.0, 6.0])
+overage = np.array([1.0, 0.2, 0.5, 0.8, 4.0])
+
+X = ro.Random(demand.columns, name="demand")
+order = ro.Variable(demand.columns, name="order", nonneg=True)
 cost = underage @ cp.pos(X - order) + overage @ cp.pos(order - X)
-periods = ro.Polytope([demand.iloc[start : start + 120] for start in (0, 120, 240)])
+constraints = [cp.sum(order) <= 500]
 
-risk = ro.worst_case(0.5 * ro.Mean() + 0.5 * ro.ES(0.9), cost, periods)
-result = ro.Problem(cp.Minimize(risk), [cp.sum(order) <= 500]).solve()
+# The future may be like any of three periods, or any mixture of them.
+periods = [demand.iloc[:120], demand.iloc[120:240], demand.iloc[240:]]
+mixtures = ro.Polytope(periods)
 
-print(f"Worst-case risk of the cost on simulated demand: {result.value:.4f}")
-print(order.series.round(1).to_string())
+# Give equal weight to the average day and to the worst tenth of days.
+measure = 0.5 * ro.Mean() + 0.5 * ro.ES(0.9)
+risk = ro.worst_case(measure, cost, mixtures)
+result = ro.Problem(cp.Minimize(risk), constraints).solve()
+
+print(f"Worst-case risk on simulated demand: {result.value:.1f}")
+for number, period in enumerate(periods, start=1):
+    period_risk = ro.worst_case(measure, cost, period)
+    print(f"Risk in period {number}: {period_risk.value:.1f}")
+print("Orders:")
+print(order.series.round().to_string())

@@ -1,28 +1,42 @@
-"""Two stocks, a call and a put, with the least worst-case value at risk over a Gelbrich ball.
-
-The numbers are made up. The options expire at the horizon, so their returns are piecewise affine in the stocks'.
-"""
+"""Two stocks, a call and a put, with the least worst-case value at risk."""
 
 import cvxpy as cp
 import numpy as np
 
 import robustopt as ro
 
+# Made-up moments of the stocks' returns until the options expire.
 mean = np.array([0.02, 0.01])
-cov = np.array([[0.0100, 0.0024], [0.0024, 0.0036]])
-spot, strike, call_price, put_price = 100.0, 100.0, 4.2, 2.3
+covariance = np.array([[0.0100, 0.0024], [0.0024, 0.0036]])
+spot = 100  # Today's price of either stock.
+strike = 100
+call_price = 4.2
+put_price = 2.3
 
-X = ro.Random(2)
-# Options are bought, never written: that keeps the problem convex.
-w = ro.Variable(["stock 1", "stock 2", "call", "put"], nonneg=True)
-call = cp.pos(spot * (1 + X[0]) - strike) / call_price - 1  # On the first stock.
-put = cp.pos(strike - spot * (1 + X[1])) / put_price - 1  # On the second.
-loss = -(w[:2] @ X + w["call"] * call + w["put"] * put)
+# The call is on the first stock, and the put is on the second.
+X = ro.Random(2, name="returns")
+call_return = cp.pos(spot * (1 + X[0]) - strike) / call_price - 1
+put_return = cp.pos(strike - spot * (1 + X[1])) / put_price - 1
 
-risk = ro.worst_case(ro.VaR(0.95), loss, ro.Gelbrich(mean, cov, radius=0.01))
-with_options = ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1, cp.sum(w[2:]) <= 0.05]).solve()
-print(f"Worst-case VaR with options: {with_options.value:.6f} ({with_options.kind})")
-print(w.series.round(4).to_dict())
+# No weight is negative, so options are bought and never written.
+assets = ["stock 1", "stock 2", "call", "put"]
+weights = ro.Variable(assets, name="weights", nonneg=True)
+gain = (
+    weights[["stock 1", "stock 2"]] @ X
+    + weights["call"] * call_return
+    + weights["put"] * put_return
+)
 
-stocks_only = ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1, w[2:] == 0]).solve()
-print(f"Worst-case VaR of stocks alone: {stocks_only.value:.6f}")
+ball = ro.Gelbrich(mean, covariance, radius=0.01)
+risk = ro.worst_case(ro.VaR(0.95), -gain, ball)
+
+# Solve without options, and then with up to 5% of the money in them.
+cap = cp.Parameter(name="cap", nonneg=True)
+constraints = [cp.sum(weights) == 1, weights["call"] + weights["put"] <= cap]
+problem = ro.Problem(cp.Minimize(risk), constraints)
+
+for share in (0, 0.05):
+    cap.value = share
+    result = problem.solve()
+    print(f"At most {share:.0%} in options: worst-case VaR {result.value:.2%}")
+    print(weights.series.round(3).to_string(), end="\n\n")

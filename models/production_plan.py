@@ -1,6 +1,7 @@
-"""Production in three factories over 24 periods, where each period reacts to the demand before it.
+"""Production over 24 periods, where each reacts to the demand before it.
 
-The data are from Ben-Tal, Goryashko, Guslitzer and Nemirovski (2004).
+The data are from Ben-Tal, Goryashko, Guslitzer and Nemirovski, "Adjustable
+Robust Solutions of Uncertain Linear Programs" (2004).
 """
 
 import cvxpy as cp
@@ -8,15 +9,38 @@ import numpy as np
 
 import robustopt as ro
 
+# The demand, and the unit costs of three factories, follow the season.
 season = 1 + np.sin(np.pi * np.arange(24) / 12) / 2
-D = ro.Random(24, "demand")
-demand = ro.Region([800 * season <= D, 1200 * season >= D])
+forecast = 1000 * season
+unit_costs = np.outer([1, 1.5, 2], season)
 
-made = ro.Policy((3, 24), D, sees=np.tri(24, k=-1))
-stock = 500 + cp.cumsum(cp.sum(made, axis=0) - D)
-limits = [made >= 0, made <= 567, cp.sum(made, axis=1) <= 13_600, stock >= 500, stock <= 2000]
-cost = ro.worst_case(ro.Mean(), np.array([1, 1.5, 2]) @ made @ season, demand)
-result = ro.Problem(cp.Minimize(cost), ro.for_all(limits, demand)).solve()
+# Each period's demand is within 20% of its forecast.
+X = ro.Random(24, name="demand")
+region = ro.Region([X >= 0.8 * forecast, X <= 1.2 * forecast])
 
-print(f"Worst cost, optimal among {result.among}: {result.value:,.2f}")
-print("Each factory's output if demand is as expected:", made.at(1000 * season).sum(axis=1).round())
+# Row t of the mask marks the periods before t, whose demand is known.
+made = ro.Policy((3, 24), X, sees=np.tri(24, k=-1))
+stock = 500 + cp.cumsum(cp.sum(made, axis=0) - X)
+cost = cp.sum(cp.multiply(unit_costs, made))
+
+# The limits must hold for every demand in the region.
+limits = [
+    made >= 0,
+    made <= 567,
+    cp.sum(made, axis=1) <= 13_600,
+    stock >= 500,
+    stock <= 2000,
+]
+constraints = ro.for_all(limits, region)
+
+# On a region, the worst mean is the cost at the worst point.
+worst_cost = ro.worst_case(ro.Mean(), cost, region)
+result = ro.Problem(cp.Minimize(worst_cost), constraints).solve()
+
+# Many policies have this worst cost. Take the cheapest at the forecast.
+forecast_cost = ro.worst_case(ro.Mean(), cost, [forecast])
+is_optimal = worst_cost <= result.value + 0.01
+ro.Problem(cp.Minimize(forecast_cost), [*constraints, is_optimal]).solve()
+
+print(f"Worst-case cost: {result.value:,.0f} (optimal among {result.among})")
+print(f"Cost if demand is as forecast: {forecast_cost.value:,.0f}")

@@ -1,4 +1,4 @@
-"""Least squares and Huber regression that allow for shifts in the features, on simulated data with heavy tails."""
+"""Least squares and Huber regression that allow for shifts in the features."""
 
 import cvxpy as cp
 import numpy as np
@@ -6,23 +6,40 @@ import pandas as pd
 
 import robustopt as ro
 
+# Simulate 20 features, of which only x0 and x1 bear on the target.
 generator = np.random.default_rng(0)
 features = [f"x{i}" for i in range(20)]
 data = pd.DataFrame(generator.normal(size=(5040, 20)), columns=features)
-data["target"] = 2 * data["x0"] - data["x1"] + generator.standard_t(3, size=len(data))
-train, test = data[:40], data[40:]
+noise = generator.standard_t(3, size=len(data))  # It has heavy tails.
+data["target"] = 2 * data["x0"] - data["x1"] + noise
+train = data.iloc[:40]
+test = data.iloc[40:]
 
-X = ro.Random(data.columns)
-w, b = ro.Variable(features), cp.Variable()
-error = X["target"] - X[features] @ w - b
+# X is one row of the data.
+X = ro.Random(data.columns, name="row")
+weights = ro.Variable(features, name="weights")
+intercept = cp.Variable(name="intercept")
+error = X["target"] - X[features] @ weights - intercept
 
-# A square needs a ball of order 2. A loss that grows linearly takes order 1.
-models = {
-    "Least squares": (cp.square(error), train),
-    "Robust least squares": (cp.square(error), ro.Wasserstein(train, 0.2, p=2, norm=np.inf, fixed=["target"])),
-    "Robust Huber": (cp.huber(error), ro.Wasserstein(train, 0.1, p=1, norm=np.inf, fixed=["target"])),
+# A square needs a ball with p=2. Huber's loss grows linearly, and takes p=1.
+square_ball = ro.Wasserstein(train, 0.2, p=2, norm=np.inf, fixed=["target"])
+huber_ball = ro.Wasserstein(train, 0.1, p=1, norm=np.inf, fixed=["target"])
+risks = {
+    "Least squares": ro.worst_case(ro.Mean(), cp.square(error), train),
+    "Robust squares": ro.worst_case(ro.Mean(), cp.square(error), square_ball),
+    "Robust Huber": ro.worst_case(ro.Mean(), cp.huber(error), huber_ball),
 }
-for name, (loss, ambiguity) in models.items():
-    result = ro.Problem(cp.Minimize(ro.worst_case(ro.Mean(), loss, ambiguity))).solve()
-    unseen = ro.worst_case(ro.Mean(), cp.abs(error), test).value
-    print(f"{name}: objective {result.value:.3f}, mean absolute error on simulated test data {unseen:.3f}")
+
+# A table in place of a set gives the plain mean over the table's rows.
+train_error = ro.worst_case(ro.Mean(), cp.abs(error), train)
+test_error = ro.worst_case(ro.Mean(), cp.abs(error), test)
+
+fitted = {}
+print("model           objective  training error  test error")
+for name, risk in risks.items():
+    result = ro.Problem(cp.Minimize(risk)).solve()
+    fitted[name] = weights.series
+    print(
+        f"{name:14} {result.value:10.3f}"
+        f" {train_error.value:15.3f} {test_error.value:11.3f}"
+    )
