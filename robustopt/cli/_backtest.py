@@ -57,6 +57,8 @@ def backtest(arguments: Namespace, report: Report) -> None:
     else:
         strategy = strategy_of(Portfolio, arguments, report, returns)
     strategy._check()
+    if arguments.expected_returns is not None and not strategy._needs_forecast:
+        report.warn("--expected-returns has no effect without --objective return or ratio, or --target-return.")
     train, hold = window_sizes(len(returns), arguments.train, arguments.hold)
     report.aside(_plan(strategy, train, hold, arguments))
     if arguments.missing is None and any("for missing cells" in note for note in report.notes):

@@ -57,6 +57,8 @@ def _allocate(
     tracked = index.name if kind is Tracker and index is not None else None
     strategy = strategy_of(kind, arguments, report, returns, tracked, **known)
     _decide(strategy, returns, index, holdings, arguments, report)
+    if arguments.periods_per_year is not None and not any(note.startswith("The yearly") for note in report.notes):
+        report.warn("--periods-per-year has no effect, since no figure is given for a year, as in 8%/year.")
 
 
 def _holdings_among(assets: pd.Index, arguments: Namespace, report: Report) -> Holdings:
@@ -76,6 +78,8 @@ def newsvendor(arguments: Namespace, report: Report) -> None:
         if twice := given(arguments, *known):
             raise ModelError(f"--products gives the {next(iter(twice)).replace('_', ' ')} too. Leave out that flag.")
     strategy = strategy_of(Inventory, arguments, report, demand, **known)
+    if arguments.unit_cost is not None and arguments.budget is None:
+        report.warn("--unit-cost has no effect without --budget. --underage and --overage set what an error costs.")
     if arguments.underage is None and not known:
         report.note(f"A unit of unmet demand costs {strategy.underage:g}; --underage or --products sets this.")
     if arguments.overage is None and not known:

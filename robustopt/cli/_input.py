@@ -19,6 +19,7 @@ from robustopt.applications._limits import flag_of
 from robustopt.cli import _values
 from robustopt.cli._report import Report, row_label
 from robustopt.data import DataWarning, read_returns, read_table
+from robustopt.data._notes import Doubt
 from robustopt.data._options import Options
 from robustopt.data._prices import last_prices
 from robustopt.errors import ModelError
@@ -69,6 +70,7 @@ def read(
     if arguments.files:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
+            warnings.simplefilter("always", Doubt)
             frame = reader(arguments.files, **{"missing": "auto"} | given(arguments, *_READING))
     else:
         only_with(arguments, False, "a FILE", *(name for name in _READING if name not in ("columns", "exclude")))
@@ -97,6 +99,8 @@ def described(frame: pd.DataFrame, arguments: Namespace, report: Report) -> pd.D
         "columns": list(frame.columns),
     }
     frame.attrs = {}
+    if frame.index.name and pd.api.types.is_integer_dtype(frame.index):
+        frame.index = frame.index.astype(str)  # Numbers of weeks are labels, and not places that count from 0.
     return frame
 
 

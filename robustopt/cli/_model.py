@@ -6,6 +6,7 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import robustopt as ro
@@ -16,6 +17,7 @@ from robustopt.applications._strategy import Strategy
 from robustopt.cli._findings import Findings
 from robustopt.cli._input import only_with
 from robustopt.cli._report import Report, figure, with_flags
+from robustopt.distributions import Model
 
 _APPROACHES = {
     "WR": "the worst-case risk (WR)",
@@ -79,21 +81,36 @@ def in_words(strategy: Strategy, ambiguity: str) -> str:
     )
 
 
-def _named(model: Any, sample: Sample) -> str:
-    """A model or a set, in which the sample is called the data."""
-    return str(model).replace(str(ro.Empirical(sample.table, sample.probabilities)), "the data")
+def has_the_rows(found: Findings, model: Model | None) -> bool:
+    return isinstance(model, ro.Empirical) and np.array_equal(model.rows, found.sample.table.to_numpy())
 
 
-def explain_approaches(nominal: Any, sample: Sample, report: Report) -> None:
+def is_the_data(found: Findings, model: Any) -> bool:
+    return has_the_rows(found, model) and np.allclose(model.weights, found.sample.probabilities, 1e-9, 0)
+
+
+def nominal_in_words(found: Findings) -> str:
+    nominal = nominal_of(found)
+    if is_the_data(found, nominal):
+        return "the data"
+    blocks = {"finite": "the first block of rows", "polytope": "the equal mixture of the blocks of rows"}
+    fitted = {ro.Normal: "a normal distribution", ro.StudentT: "a Student t distribution"}
+    if type(nominal) in fitted:
+        return f"{fitted[type(nominal)]} that was fitted to the data"
+    return blocks.get(found.strategy.ambiguity, str(nominal))
+
+
+def explain_approaches(found: Findings, report: Report) -> None:
     report.say(
-        f"* marks the chosen approach. The nominal approach trusts one model, which is {_named(nominal, sample)}. "
+        f"* marks the chosen approach. The nominal approach trusts one model, which is {nominal_in_words(found)}. "
         "WR (worst-case risk) takes the worst distribution in the ambiguity set. MA2 and MA1 (model aggregation) take "
         "one model that is as bad as the whole set, and MA1 is the more cautious."
     )
 
 
 def describe(strategy: Strategy, sample: Sample, ambiguity: Ambiguity, radius: float | None, report: Report) -> None:
-    report.aside(in_words(strategy, _named(ambiguity, sample)))
+    centre = str(ro.Empirical(sample.table, sample.probabilities))
+    report.aside(in_words(strategy, str(ambiguity).replace(centre, "the data")))
     report.fields |= {"approach": strategy._approach, "risk": str(strategy._measure)}
     report.fields |= {"ambiguity": strategy.ambiguity, "radius": radius}
 

@@ -49,8 +49,8 @@ def money(amount: float) -> str:
 
 
 def row_label(label: Any) -> Any:
-    """A date in ISO form, or a row's number from 1."""
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else int(label) + 1
+    """A date in ISO form, a label such as "Week 3", or else a row's number from 1."""
+    return int(label) + 1 if isinstance(label, numbers.Integral) else str(label).removesuffix(" 00:00:00")
 
 
 def _strict(value: Any) -> Any:

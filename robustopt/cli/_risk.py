@@ -165,7 +165,7 @@ def _show(found: Findings, comparison: pd.DataFrame, arguments: Namespace, repor
         )
         unit = "in the file's units" if arguments.losses else f"fractions of wealth, for one {found.wording.period}"
         report.say(f"The risks are {unit}.")
-        _model.explain_approaches(found.term.ambiguity.nominal, found.sample, report)
+        _model.explain_approaches(found, report)
         _model.give_reasons(comparison, report)
     elif reason := comparison.loc[chosen, "reason"]:
         report.note(reason)

@@ -141,7 +141,7 @@ def _in_two_columns(path: str, report: Report) -> pd.Series | None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         frame = read_table(path, date_column=False)
-    report.note(*(f"{path}: {warning.message}" for warning in caught if warning.category is DataWarning))
+    report.note(*(f"{path}: {warning.message}" for warning in caught if issubclass(warning.category, DataWarning)))
     if not pd.api.types.is_numeric_dtype(frame.index):
         return frame.iloc[:, 0] if frame.shape[1] == 1 else None
     if frame.shape[1] == 2 and (frame.iloc[:, 0] % 1 == 0).all():  # Some exchanges number their stocks.

@@ -260,7 +260,7 @@ def list_comparison(found: Findings, is_shown: bool, report: Report) -> None:
         size = [figure(row[key], "d") for key in ("variables", "constraints")]
         rows.append((title(name), figure(row["value"]), row["kind"] or "-", *size, f"{row['time']:.2f}"))
     report.table(["approach", "value", "program", "variables", "constraints", "seconds"], rows, words=(0, 2))
-    _model.explain_approaches(_model.nominal_of(found), found.sample, report)
+    _model.explain_approaches(found, report)
     _model.give_reasons(comparison, report)
 
 

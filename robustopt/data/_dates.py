@@ -76,7 +76,7 @@ def _one_time_a_day(dates: pd.DatetimeIndex) -> bool:
 
 def _not_a_date(cell: str, line: int) -> ModelError:
     return ModelError(
-        f"Line {line}: {shown(cell)} is not a date like the others. Mend it, or set "
+        f"Line {line}: {shown(cell)} is not a date like the others. Mend it, remove the row if it is a total, or set "
         f"{option('date_format')} or {option('date_column')}."
     )
 

@@ -1,21 +1,20 @@
-"""Columns that are no asset and no product: row numbers, parts of the date, totals and volumes.
+"""Columns that are no asset and no product (row numbers, parts of the date, totals, volumes), and rows of totals.
 
-One is left out only if both its name and its numbers say so, and `columns` keeps it.
+One is left out only if both its name and its numbers say so, and `columns` keeps a column.
 """
 
 from __future__ import annotations
 
-import math
 import re
 
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array
+from robustopt._checks import Array, listed
 from robustopt.data import _words
 from robustopt.data._cells import folded, key
 from robustopt.data._columns import Column, Table
-from robustopt.data._notes import Notes, option
+from robustopt.data._notes import Doubt, Notes, option
 from robustopt.data._selection import Selection
 
 _TOTAL = re.compile(r"\b((grand|sub)?totals?|totale|totaal|sum|summe|suma|gesamt\w*|all|overall|combined)\b")
@@ -105,6 +104,7 @@ def _labels_rows(column: Column) -> str | None:
 
 def without_sums(frame: pd.DataFrame, returns: bool, selection: Selection, notes: Notes) -> pd.DataFrame:
     """The frame without its totals and, among prices or returns, without its volumes."""
+    frame = _without_total_rows(frame, returns, notes)
     if frame.shape[1] < 2:
         return frame
     names, values = list(frame.columns), frame.to_numpy()
@@ -115,7 +115,7 @@ def without_sums(frame: pd.DataFrame, returns: bool, selection: Selection, notes
             continue
         if returns and _is_volume(name, values[:, place]):
             reasons[name] = "it is no price and no return"
-        elif place in totals and any(_adds_up(values, place, parts) for parts in _parts(place, totals, len(names))):
+        elif place in totals and _is_sum(values, place, totals, names):
             reasons[name] = "it is the sum of other columns"
         elif place in totals and key(name).removeprefix("grand").rstrip("s") == "total":
             _doubt(name, "is named as a total, but is not the sum of the other columns", notes)
@@ -135,12 +135,36 @@ def _is_volume(name: str, values: Array) -> bool:
     return least is not None and not (values < 0).any() and bool((values > least).any())
 
 
-def _parts(place: int, totals: list[int], width: int) -> list[list[int]]:
-    """What a total may be of: all other columns, or those up to the next total on either side."""
+def _without_total_rows(frame: pd.DataFrame, returns: bool, notes: Notes) -> pd.DataFrame:
+    """Among labels such as "Week 1", a total looks like one more period. Among dates it has been refused."""
+    values, totals = frame.to_numpy().T, []
+    if pd.api.types.is_string_dtype(frame.index):
+        names = list(map(str, frame.index))
+        totals = [place for place, name in enumerate(names) if is_total(name)]
+        sums = [place for place in totals if _is_sum(values, place, totals, names)]
+        if others := [names[place] for place in totals if place not in sums]:
+            notes.warn(f"Kept the row {listed(others)}, which is named as a total but is no sum of other rows.", Doubt)
+        if sums:
+            notes.warn(f"Left out the row {listed(names[place] for place in sums)}: it is the sum of other rows.")
+            return frame.iloc[np.delete(np.arange(len(frame)), sums)]
+    if not totals and not returns and len(frame) >= _ENOUGH:
+        for word, row in (("first", values[:, 0]), ("last", values[:, -1])):
+            if (row > 0).all() and np.allclose(np.nansum(values, axis=1) - row, row, rtol=1e-6, atol=0):
+                notes.warn(f"The {word} row is the sum of the others. If it is a total, remove it.", Doubt)
+    return frame
+
+
+def _is_sum(values: Array, place: int, totals: list[int], names: list[str]) -> bool:
+    """Whether a total is of all other columns, of those up to the next total on either side, or of its namesakes."""
+    width = len(names)
     before = max((other for other in totals if other < place), default=-1)
     after = min((other for other in totals if other > place), default=width)
     others = [other for other in range(width) if other not in totals]
-    return [others, list(range(before + 1, place)), list(range(place + 1, after))]
+    # "All Bread" is the sum of "North Bread" and "South Bread".
+    start, _, end = _TOTAL.sub("\n", _spaced(names[place]), count=1).partition("\n")
+    namesakes = [other for other in others if (name := _spaced(names[other])).startswith(start) and name.endswith(end)]
+    runs = [list(range(before + 1, place)), list(range(place + 1, after))]
+    return any(_adds_up(values, place, parts) for parts in (others, *runs, namesakes))
 
 
 def _adds_up(values: Array, place: int, parts: list[int]) -> bool:
@@ -159,8 +183,6 @@ def _doubt_unnamed_sums(frame: pd.DataFrame, notes: Notes) -> None:
     for place in (0, frame.shape[1] - 1):
         if _adds_up(values, place, [other for other in range(frame.shape[1]) if other != place]):
             _doubt(frame.columns[place], "is the sum of the other columns", notes)
-    if all(column[-1] > 0 and math.isclose(np.nansum(column[:-1]), column[-1], rel_tol=1e-6) for column in values.T):
-        notes.warn("The last row is the sum of the others. If it is a total, remove it.")
 
 
 def _leave_out(name: str, reason: str, notes: Notes) -> None:
@@ -168,4 +190,4 @@ def _leave_out(name: str, reason: str, notes: Notes) -> None:
 
 
 def _doubt(name: str, reason: str, notes: Notes) -> None:
-    notes.warn(f"Kept {name!r}, which {reason}; {option('exclude')} leaves it out.")
+    notes.warn(f"Kept {name!r}, which {reason}; {option('exclude')} leaves it out.", Doubt)

@@ -15,7 +15,7 @@ from robustopt.data._cells import label
 from robustopt.data._choice import Choice
 from robustopt.data._columns import Column
 from robustopt.data._limits import check_cells
-from robustopt.data._notes import Notes
+from robustopt.data._notes import Doubt, Notes
 from robustopt.data._options import Options
 from robustopt.data._selection import Selection
 from robustopt.data._values import Parser, Reading, markers_of
@@ -98,6 +98,9 @@ def _from_long(
     ((title, column),) = choice.columns.items()
     values, absent = parser.frame(choice.columns), selection.options.absent
     sold = not returns and _words.is_quantity(column.key)
+    is_chosen = selection.options.values or selection.options.column
+    if choice.priced and not (returns or is_chosen) and any(_words.PRODUCTS.fullmatch(key.key) for key in series.keys):
+        notes.warn(f"Read each product's {title!r}, which is no quantity. A sales log needs a column of units.", Doubt)
     is_log = (sold and series.may_be_products) or (absent == 0 and not returns)
     index = _sales.by_day(column.index, notes) if is_log else column.index
 

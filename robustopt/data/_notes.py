@@ -14,27 +14,31 @@ class DataWarning(UserWarning):
     """Part of a file was left out or is missing, or its reading rests on a guess."""
 
 
+class Doubt(DataWarning):
+    """Something was kept that may be no data. The commands show this as a warning, and not among their notes."""
+
+
 @dataclass
 class Notes:
     """Sentences for `attrs["notes"]`. Those in `warned` are also issued as warnings."""
 
     sentences: list[str] = field(default_factory=list)
-    warned: list[str] = field(default_factory=list)
+    warned: list[tuple[str, type[DataWarning]]] = field(default_factory=list)
     prefix: str = ""
 
     def say(self, sentence: str) -> None:
         if self.prefix + sentence not in self.sentences:
             self.sentences.append(self.prefix + sentence)
 
-    def warn(self, sentence: str) -> None:
+    def warn(self, sentence: str, category: type[DataWarning] = DataWarning) -> None:
         self.say(sentence)
-        self.warned.append(self.prefix + sentence)
+        self.warned.append((self.prefix + sentence, category))
 
     def attach(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Record the notes on `frame`, and warn the caller of the public function."""
         frame.attrs["notes"] = list(self.sentences)
-        for sentence in self.warned:
-            warnings.warn(sentence, DataWarning, stacklevel=3)
+        for sentence, category in self.warned:
+            warnings.warn(sentence, category, stacklevel=3)
         return frame
 
 

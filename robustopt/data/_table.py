@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from robustopt._checks import Array, counted
-from robustopt.data import _header, _layout, _words
+from robustopt.data import _extras, _header, _layout, _words
 from robustopt.data._cells import folded_name, is_number, is_text, key, label
 from robustopt.data._columns import Column, Table
 from robustopt.data._layout import Block
@@ -77,7 +77,7 @@ def _is_footer(before: Row, row: Row, sample: list[Row]) -> bool:
         return False
     if _SUMMARY.fullmatch(key(first)):
         return True
-    apart = row.line > before.line + 1 or ":" in first
+    apart = row.line > before.line + 1 or ":" in first or _extras.is_total(first)
     return apart and _header.mostly_values(sample, column) and not first[0].isdigit()
 
 

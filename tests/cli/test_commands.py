@@ -281,3 +281,44 @@ def test_an_index_that_is_the_total_of_the_assets_is_read(run):
     prices.assign(Total=prices.sum(axis=1)).to_csv("total.csv")
     assert run("track total.csv --index total --no-compare --json")["data"]["columns"] == [*RETURNS, "Total"]
     assert list(run("portfolio total.csv --no-compare --json")["decision"]) == list(RETURNS)
+
+
+@pytest.mark.parametrize(
+    ("line", "needed"),
+    [
+        ("portfolio r.csv --periods-per-year 12", "--riskless 1%/year"),
+        ("newsvendor --columns bread --unit-cost 2", "--budget 100"),
+        ("backtest r.csv --hold 30 --expected-returns 0.001", "--objective return"),
+    ],
+)
+def test_a_released_flag_without_effect_is_a_warning(run, line, needed):
+    (warning,) = run(f"{line} --json")["warnings"]
+    assert f"{line.split()[-2]} has no effect" in warning
+    assert run(f"{line} {needed} --json")["warnings"] == []
+
+
+def test_a_column_that_may_be_a_total_is_a_warning(run):
+    ro.datasets.simulated_demand(10).round().assign(together=lambda rows: rows.sum(axis=1)).to_csv("d.csv")
+    (warning,) = run("newsvendor d.csv --no-compare --json")["warnings"]
+    assert warning.startswith("Kept 'together'") and "--exclude" in warning
+
+
+def test_rows_with_labels_are_named_by_them(run):
+    RETURNS.set_axis(pd.Index([f"W{week}" for week in range(1, 61)], name="week")).to_csv("w.csv")
+    assert "from W31 to W60" in run("backtest w.csv --hold 30 --no-baselines --report b.html")
+    rows = [f"{week},{name},{900 if week == 17 else week}" for week in range(11, 19) for name in "AB"]
+    Path("d.csv").write_text("\n".join(["week,product,units", *rows]))
+    run("newsvendor d.csv --report d.html")
+    assert '<tr><td class="words">17</td>' in Path("d.html").read_text("utf-8").partition('id="scenarios"')[2][:600]
+
+
+@pytest.mark.parametrize(
+    ("flags", "nominal"),
+    [
+        ("", "the data."),
+        ("--ambiguity gelbrich", "a normal distribution"),
+        ("--ambiguity polytope --half-life 9", "the equal mixture"),
+    ],
+)
+def test_the_nominal_model_is_named_in_words(run, flags, nominal):
+    assert f"one model, which is {nominal}" in " ".join(run(f"portfolio r.csv --compare {flags}").split())

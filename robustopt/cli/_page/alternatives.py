@@ -21,7 +21,7 @@ def comparison(found: Findings) -> Section:
         unit = Unit.of_risk(found)
         rows = [(name + " *" * (name == chosen), *unit.cells(risk)) for name, risk in table["value"].items()]
         transcript.table(["approach", *unit.titles("risk")], rows)
-        _model.explain_approaches(found.term.ambiguity.nominal, found.sample, transcript)
+        _model.explain_approaches(found, transcript)
         _model.give_reasons(table, transcript)
     return Section("comparison", "The approaches side by side", transcript.blocks)
 

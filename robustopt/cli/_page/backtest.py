@@ -81,7 +81,10 @@ def _paths(returns: pd.DataFrame) -> list[Block]:
     rows = returns.index
     is_dated = isinstance(rows, pd.DatetimeIndex)
     style: Style = "date" if is_dated else "number"
-    x, x_title = (rows, "date") if is_dated else (rows + 1, "row of the data")
+    x, x_title = rows, "date"
+    if not is_dated:
+        is_numbered = pd.api.types.is_integer_dtype(rows)
+        x, x_title = (rows + 1, "row of the data") if is_numbered else (np.arange(len(rows)) + 1, "row of the test")
     wealth = (1 + returns).clip(lower=0).cumprod()
     drawdown = wealth / wealth.cummax().clip(lower=1) - 1
     is_log = bool(0 < 10 * wealth.min(axis=None) < wealth.max(axis=None))

@@ -46,24 +46,12 @@ def sections(found: Findings) -> list[Section]:
 
 def _distributions(found: Findings, laws: dict[str, Law], sentences: list[str]) -> list[Block]:
     nominal = _model.nominal_of(found)
-    if _has_the_rows(found, nominal) and np.allclose(nominal.weights, found.sample.probabilities, 1e-9, 0):
+    if _model.is_the_data(found, nominal):
         centre = "The nominal distribution is that of the data."
     else:
         laws = laws | {"nominal model": ro.robust_model(found.loss, nominal)}
-        centre = f"The nominal model, at the centre of the set, is {_described(found, nominal)}."
+        centre = f"The nominal model, at the centre of the set, is {_model.nominal_in_words(found)}."
     return [" ".join([*sentences, centre]), *_exceedances(found, laws)]
-
-
-def _has_the_rows(found: Findings, model: Model | None) -> bool:
-    return isinstance(model, ro.Empirical) and np.array_equal(model.rows, found.sample.table.to_numpy())
-
-
-def _described(found: Findings, nominal: Model) -> str:
-    blocks = {"finite": "the first block of rows", "polytope": "the equal mixture of the blocks of rows"}
-    fitted = {ro.Normal: "a normal distribution", ro.StudentT: "a Student t distribution"}
-    if type(nominal) in fitted:
-        return f"{fitted[type(nominal)]} that was fitted to the data"
-    return blocks.get(found.strategy.ambiguity, str(nominal))
 
 
 def _adverse(found: Findings) -> tuple[dict[str, Law], list[str], Model | None]:
@@ -155,7 +143,7 @@ def _worst_rows(found: Findings, losses: Array, worst: Model | None) -> list[Blo
     if found.before is not None:
         columns["now"] = list(map(unit.shown, strategy._losses(found.before.decision.to_numpy(), sample)[rows]))
         text += f" The column “now” has the {noun} of what is held now."
-    is_reweighted = isinstance(worst, ro.Empirical) and _has_the_rows(found, worst)
+    is_reweighted = _model.has_the_rows(found, worst)
     if sample.weights is not None or is_reweighted:
         columns["chance"] = [f"{100 * chance:.3g}%" for chance in sample.probabilities[rows]]
     if isinstance(worst, ro.Empirical) and is_reweighted:
