@@ -42,7 +42,7 @@ def main():
     parser.add_argument("--trials", type=int, default=300, help="simulated data sets for each case")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     arguments = parser.parse_args()
-    print("| Law | Assets | Rows | `block` | Coverage | Standard error |\n|---|---|---|---|---|---|")
+    print("| Distribution | Assets | Rows | `block` | Coverage | Standard error |\n|---|--:|--:|--:|--:|--:|")
     for case in CASES:
         assets, rows, dof, autocorrelation, block = case
         share = np.mean(Parallel(arguments.jobs)(delayed(covers)(*case, seed) for seed in range(arguments.trials)))

@@ -1,7 +1,7 @@
 """How good the decisions are on rows that they have not seen, on real data.
 
 Run `python benchmarks/decisions.py` with ROBUSTOPT_DATA set to the folder of the files. It prints the tables in
-docs/radius.md. The automatic choices were designed on the first half of each file, so the halves are kept apart.
+docs/choosing.md. The automatic choices were designed on the first half of each file, so the halves are kept apart.
 """
 
 import argparse
@@ -75,7 +75,7 @@ def newsvendors(folder, jobs):
         named = strategies(Newsvendor, underage=underage)
         named["Sample average"] = Newsvendor(ambiguity="sample", underage=underage)
         costs = pd.DataFrame({name: daily_costs(model, demand, train) for name, model in named.items()})
-        columns[f"{train} days, underage {underage}"] = by_half(costs, len(demand), np.mean)
+        columns[f"{train} days, cost {underage}"] = by_half(costs, len(demand), np.mean)
     return pd.DataFrame(columns)
 
 
@@ -87,10 +87,11 @@ def daily_costs(model, demand, train):
 
 def show(table):
     table = table.assign(Average=table.mean(axis=1))
-    print("| Half | Strategy |", " | ".join(table.columns), "|")
-    print("|---" * (2 + table.shape[1]) + "|")
-    for (half, name), row in table.iterrows():
-        print(f"| {half} | {name} |", " | ".join(f"{value:.2f}" for value in row), "|", flush=True)
+    for half in ("Second", "First"):
+        print(f"\n| {half} half |", " | ".join(table.columns), "|")
+        print("|---" + "|--:" * table.shape[1] + "|")
+        for name, row in table.loc[half].iterrows():
+            print(f"| {name} |", " | ".join(f"{value:.2f}" for value in row), "|", flush=True)
 
 
 def main():
@@ -102,7 +103,7 @@ def main():
     if not (folder := os.environ.get("ROBUSTOPT_DATA")):
         parser.error(f"set ROBUSTOPT_DATA to the folder of {', '.join(MARKETS)} and yaz_demand, as CSV files")
     for name in [arguments.only] if arguments.only else tables:
-        print(f"\n{name.capitalize()}. {tables[name].__doc__}\n")
+        print(f"\n{name.capitalize()}. {tables[name].__doc__}")
         show(tables[name](Path(folder), arguments.jobs))
 
 
