@@ -1,6 +1,6 @@
 """What `ambiguity="auto"` stands for in each problem: the set whose decisions did best on unseen rows.
 
-The evidence is in docs/radius.md, from benchmarks/decisions.py.
+The evidence is in docs/choosing.md, from benchmarks/decisions.py.
 """
 
 from __future__ import annotations
