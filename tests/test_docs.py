@@ -56,10 +56,32 @@ def test_relative_links_resolve(page):
     assert broken == []
 
 
-def test_every_page_is_listed():
-    pages = {page.name for page in DOCS.glob("*.md")}
-    assert pages == set(re.findall(r"- .+: (\S+\.md)$", read(ROOT / "mkdocs.yml"), re.MULTILINE))
-    assert {f"docs/{page}" for page in pages} <= set(links(README))
+def test_the_readme_leads_to_every_page():
+    pages = [page for page in PAGES if page != README and page.parent.name != "examples"]
+    assert {name(page) for page in pages} <= set(links(README))
+
+
+def test_the_readme_repeats_measured_rows():
+    headlines = re.findall(r"\| (\S+) s \| [^|]+ \| (\S+×) \|$", read(README), re.MULTILINE)
+    measured = read(DOCS / "performance.md")
+    assert headlines and [row for row in headlines if "| {} | {} |".format(*row) not in measured] == []
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "expected"),
+    [
+        ("risk  1.63%  in 0.2 s", "risk 1.64% in 13 s", True),
+        ("gap 3e-12, weight -0.000", "gap 8e-10, weight 0.000", True),
+        ("risk 1.63%", "risk 1.65%", False),
+        ("risk 1.63%", "risk -1.63%", False),
+        ("382 shares", "383 shares", False),
+        ("1.6e-03", "1.8e-03", False),
+        ("exact: True", "exact: False", False),
+        ("1 2", "1 2 3", False),
+    ],
+)
+def test_an_output_may_differ_by_noise_only(shown, printed, expected):
+    assert examples.agree(shown, printed) == expected
 
 
 def test_every_rule_that_cites_the_manual_is_proved_there():

@@ -33,7 +33,8 @@ NOISE = 2e-6
 
 def run(page: Path) -> str:
     """The page with today's output. Its examples run in order in the current folder, which gets the sample files."""
-    shutil.copytree(DOCS / "samples", ".", dirs_exist_ok=True)
+    for folder in (".", "docs/samples"):  # As after a download, and as in a clone.
+        shutil.copytree(DOCS / "samples", folder, dirs_exist_ok=True)
     text = page.read_text("utf-8")
     namespace: dict[str, Any] = {"__name__": "__main__"}
 
