@@ -54,11 +54,6 @@ def cases():
     yield "(EC.14)", box_dual(0, 0.1), box_dual(LOSSES, 0.1), worst(ro.Mean(), box), "`Box`"
     yield "(EC.15)", ellipsoid_dual(0.4, True), ellipsoid_dual(0.4, False), worst(ro.Mean(), ellipsoid), "`Ellipsoid`"
 
-    level = 0.3
-    readings = [ro.FiniteSet([[-1], [low, low, 9]]) for low in (-3, -9)]
-    values = [ro.aggregated(ro.ES(level), ro.Random(), models).value for models in readings]
-    yield f"Example 3, MA2 at α = {level}", *values, 5 / (1 - level) - 6, "The example's own result"
-
     tail = 0.25
     ours = worst(ro.VaR(1 - tail), ro.MeanCovariance(0, 1, "symmetric-unimodal"))
     yield f"Proposition 7 (iii), β = {tail}", 2 / (3 * math.sqrt(2 * tail)), ours, unimodal_var(tail), "An LP"

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import cvxpy as cp
 import numpy as np
@@ -13,79 +15,103 @@ import numpy as np
 from robustopt import ambiguity as sets
 from robustopt import measures
 from robustopt.ambiguity import Ambiguity, Single
-from robustopt.compiler import needs
 from robustopt.compiler.builder import never
 from robustopt.compiler.feasible_set import FeasibleSet
 from robustopt.compiler.program import Part, Program, _compile_risk, builder_for
 from robustopt.compiler.risk import Risk
-from robustopt.compiler.rule import Rank, Rule
-from robustopt.compiler.rules import TABLE
 from robustopt.distributions import Empirical, Normal
 from robustopt.errors import InfiniteRiskError, ModelError, UnsupportedError
 from robustopt.evaluation import TOLERANCE, Approach
 from robustopt.losses import Loss, Random
 from robustopt.losses.recourse import recourse
 
+VALUE, BOUNDS, INFINITE, REFUSED = "value", "bounds", "∞", "–"
 UNTRIED = "not compiled"
 
+Row = tuple[str, ...]  # One cell for each measure.
+Matrix = dict[tuple[str, str, str], Row]  # By set, kind of loss and approach.
+
 _INTRODUCTION = """\
+---
+hide: [toc]
+---
+
 # What is supported
 
-Each cell comes from compiling a tiny case, with weights `w` between 0 and 1, in the reduced form.
-`python -m robustopt.explain.support_matrix` prints this page.
+This page tells you whether robustopt can optimize a given combination of a loss, an ambiguity set and a risk measure,
+and what kind of program it then solves. You do not have to consult it before you write a model, because a combination
+that is not supported raises an error that names the nearest one that works. [Limits](limits.md) explains the main gaps.
+
+## How to read the tables
+
+Suppose that you want a newsvendor's orders with the least worst-case expected shortfall (ES) on a Wasserstein ball.
+The loss is a sum of maxima, so its kind is "convex". In the [first table](#expected-shortfall-of-each-kind-of-loss),
+take the row "`Wasserstein`, p=2" and the column "Convex". The cell says {example}, so robustopt solves your model
+exactly, as a second-order cone program.
 
 | Cell | Meaning |
 |---|---|
-| LP, QP, SOCP, SDP, EXP, POW | It is optimized, by a program of this class. MI before it means integer variables |
-| † | The program is a discretization, which `solve()` refines to the tolerance |
-| evaluates only | `term.value` gives the risk of a fixed decision |
-| bracket only | `term.bracket()` gives a bracket on it |
-| infinite | The set allows an infinite risk |
-| no | It is refused, with the reason and the nearest case that works |
+| LP, QP | Optimized as a linear or a quadratic program. These are the fastest |
+| SOCP, EXP | Optimized with second-order or exponential cones |
+| SDP | Optimized as a semidefinite program, which is slow for many variables |
+| MILP, MISOCP | Optimized with integer variables, so give `solve()` a `time_limit` |
+| † | Optimized through an approximation, which `solve()` refines until it meets the tolerance |
+| value | Not optimized, but `.value` gives the risk of a fixed decision |
+| bounds | Not optimized, but `.bracket()` gives bounds on the risk of a fixed decision |
+| ∞ | The set contains distributions that make the risk infinite |
+| – | Refused |
 
-The columns are {columns}.
-Mixtures of ES go as ES does, and `Kusuoka` as its members do. WR is `worst_case`; MA2 and MA1 are `aggregated` with
-`order=2` and `order=1`. Your own case can differ: its norms, its constraints and a loss that is not linear in the
-decisions may raise the class, and a bounded loss may have a finite risk. On `MeanCovariance` and `Gelbrich`, the mean
-of three or more affine pieces is an SDP. On those and on `DelageYe`, pieces that are all multiples of one return give
-an SOCP. `CentralMoment` and `RawMoments` describe a scalar X."""
-_UNDER_A_RULE = """
-The tables below are for the exact second stage. With [`rule="affine"`](policies.md), the loss is the second stage's
-cost under that rule: affine if the cost is linear, and convex piecewise affine if it holds maxima. For a monotone
-convex measure, each cell that optimizes such a loss in the tables above then gives an upper and a lower bound."""
-_RULES = """
-## The rules
+The kind of a loss says how it depends on the random vector `X`. Here `w` is the decision.
 
-One rule compiles a case, and may call others. Approach E is the largest expectation of a convex payoff,
-to which the rules for measures reduce a risk. Beside its conditions, a rule takes only the kind of case that its name
-says. `problem.explain()` shows the rules that ran for your problem.
+| Kind | The loss is | The case in the tables |
+|---|---|---|
+| Affine | Linear in `X`, plus a constant | `w @ X` |
+| Convex | A maximum of affine pieces, or a sum of such maxima | `maximum(w @ X, 0.1 - X[0])` |
+| Concave | A minimum of affine pieces, as with bought options | `w @ X - w[0] * pos(X[0])` |
+| Quadratic | Quadratic in `X` | `w @ X + w[0] * square(X[0])` |
+| General | Any other function of `X` | `w @ exp(X)` |
+| Two-stage | The cost of an exact [second stage](recourse.md) | `recourse(y, [y >= sum(X - w)], [y])` |
 
-Where several rules apply, one of the earliest rank below is used. Within a rank, the winner names the rules that it
-goes before.
+Each cell is found by compiling that small case, with `w` between 0 and 1. Your own model can need a harder kind of
+program because of its constraints, or an easier one because of its structure. For example, a convex loss whose pieces
+all depend on one return gives an SOCP on `Gelbrich`, where the table says SDP."""
+_BY_LOSS = """
+## Expected shortfall of each kind of loss
 
-| Rank | Why such a rule goes before the later ones |
-|---|---|"""
-_RULE_COLUMNS = """
-| Rule, and why it holds | Sets | Approaches | Conditions | Rank | Source |
-|---|---|---|---|---|---|"""
-_KINDS = {
-    "Ambiguity": "any",
-    "Single": "one model",
-    "Members": "listed models",
-    "Reweighted": "reweighted scenarios",
-    "Lifted": "`Moments`, and the sets on a support",
-    "BallOnRegion": "`Wasserstein` on a `Region`",
-    "CovarianceOnSupport": "`MeanCovariance` with a support",
-    "TwoMoments": "two-moment sets",
-}
+This table is for `ro.worst_case(ro.ES(level), loss, set)`. The mean, and any mixture of the mean and several ES, can be
+optimized in the same cases. Where an exact two-stage loss is refused, an [affine rule](policies.md) may give bounds.
+"""
+_BY_MEASURE = """
+## Each measure of an affine loss
+
+This table is for `ro.worst_case(measure, w @ X, set)`, which includes the loss of a portfolio. The columns stand for
+{measures}.
+"Smooth" also covers the other smooth concave distortions, and "RVaR" the other distortions that are not concave.
+`Kusuoka` is supported where its members are. `CentralMoment` and `RawMoments` describe a scalar `X`.
+"""
+_BY_SET = """
+## Every combination
+
+Open your set to see every kind of loss under each of the [three approaches](aggregation.md). WR is the worst-case risk,
+`ro.worst_case`. MA2 and MA1 are model aggregation, `ro.aggregated`, with `order=2` and `order=1`. A loss or an approach
+that a table does not list is refused for every measure."""
+_LEARNING = """
+## Losses of regression and classification
+
+This table is for the worst case on a Wasserstein ball of order p in which the label `y` is `fixed`, as in
+[Classification and regression](learning.md). With `score = X[:2] @ w`, the hinge loss is `pos(1 - y * score)`, the
+logistic loss is `logistic(-y * score)`, and the squared loss is `square(y - score)`. Huber's loss is supported where
+the logistic loss is.
+"""
+_FOOTER = "\nThis page is written by `python -m robustopt.explain.support_matrix`."
 _APPROACHES: tuple[Approach, ...] = ("WR", "MA2", "MA1")
 _MEASURES = {
     "Mean": measures.Mean(),
     "ES": measures.ES(0.75),
-    "Smooth spectrum": measures.PowerDistortion(2),
+    "Smooth": measures.PowerDistortion(2),
     "Expectile": measures.Expectile(0.75),
-    "VaR": measures.VaR(0.7),
-    "Other distortion": measures.RVaR(0.5, 0.9),
+    "VaR": measures.VaR(0.6),  # A tail that is smaller than one scenario would be a special case.
+    "RVaR": measures.RVaR(0.5, 0.9),
     "Higher order": measures.HigherOrder(2, 2),
     "EVaR": measures.EVaR(0.5),
     "Mean-variance": measures.MeanVariance(1),
@@ -130,12 +156,12 @@ def _losses(size: int) -> dict[str, Loss]:
     X, w = Random(size), cp.Variable(size, "w", bounds=[0, 1], value=np.linspace(0.6, 0.4, size))
     y = cp.Variable(name="y", nonneg=True)
     return {
-        "Affine: `w @ X`": Loss(w @ X),
-        "Convex piecewise affine: `maximum(w @ X, 0.1 - X[0])`": Loss(cp.maximum(w @ X, 0.1 - X[0])),
-        "Concave piecewise affine: `w @ X - w[0] * pos(X[0])`": Loss(w @ X - w[0] * cp.pos(X[0])),
-        "Quadratic: `w @ X + w[0] * square(X[0])`": Loss(w @ X + w[0] * cp.square(X[0])),
-        "General: `w @ exp(X)`": Loss(w @ cp.exp(X)),
-        "Two-stage: `recourse(y, [y >= sum(X - w), y >= 0], [y])`": Loss(recourse(y, [y >= cp.sum(X - w)], [y])),
+        "Affine": Loss(w @ X),
+        "Convex": Loss(cp.maximum(w @ X, 0.1 - X[0])),
+        "Concave": Loss(w @ X - w[0] * cp.pos(X[0])),
+        "Quadratic": Loss(w @ X + w[0] * cp.square(X[0])),
+        "General": Loss(w @ cp.exp(X)),
+        "Two-stage": Loss(recourse(y, [y >= cp.sum(X - w)], [y])),
     }
 
 
@@ -144,9 +170,9 @@ def _learning() -> Iterator[tuple[str, Loss, Ambiguity]]:
     X, w = Random(3), cp.Variable(2, "w", bounds=[0, 1], value=[0.6, 0.4])
     rows, score, y = np.array([[1.0, -0.5, 1], [-1, 0.25, -1], [0.5, 1, 1]]), X[:2] @ w, X[2]
     losses = {
-        "`pos(1 - y * score)`": cp.pos(1 - y * score),
-        "`logistic(-y * score)`": cp.logistic(-y * score),
-        "`square(y - score)`": cp.square(y - score),
+        "Hinge": cp.pos(1 - y * score),
+        "Logistic": cp.logistic(-y * score),
+        "Squared": cp.square(y - score),
     }
     for (name, loss), p in itertools.product(losses.items(), (1, 2, math.inf)):
         yield f"{name}, p={p:g}", Loss(loss), sets.Wasserstein(rows, 0.1, p=p, fixed=[2])
@@ -161,83 +187,69 @@ def outcome(risk: Risk, evaluate: bool = True) -> str:
         program = Program(cp.Minimize(risk), [], [Part(risk, expression, builder.steps[-1])], builder)
         return program.kind + "†" * (not program.exact)
     except InfiniteRiskError:
-        return "infinite"
+        return INFINITE
     except (UnsupportedError, ModelError):
         if not evaluate:
             return UNTRIED
     try:
         found = risk.assess()
     except UnsupportedError as error:
-        return "infinite" if isinstance(error, InfiniteRiskError) else "no"
+        return INFINITE if isinstance(error, InfiniteRiskError) else REFUSED
     if found.bracket and (found.uncertainty > TOLERANCE or not found.proven):
-        return "bracket only"
-    return "evaluates only" if math.isfinite(found.value) else "infinite"
+        return BOUNDS
+    return VALUE if math.isfinite(found.value) else INFINITE
 
 
-def _row(cells: Iterable[str]) -> str:
-    return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+def _outcomes(loss: Loss, ambiguity: Ambiguity, approach: Approach, evaluate: bool = True) -> Row:
+    return tuple(outcome(Risk(measure, loss, ambiguity, approach), evaluate) for measure in _MEASURES.values())
 
 
-def _tables(evaluated: Collection[str]) -> Iterator[str]:
-    ambiguities, losses = _sets(), {size: _losses(size) for size in (1, 2)}
-    for title in losses[1]:
-        name, _, example = title.partition(": ")
-        yield f"\n## {name} losses\n\nThe case is {example}."
-        if losses[1][title].recourses:
-            yield _UNDER_A_RULE
+def matrix(evaluated: Collection[str] = _APPROACHES) -> Matrix:
+    """Every combination. A case that does not compile is evaluated if its approach is in `evaluated`."""
+    losses = {size: _losses(size) for size in (1, 2)}
+    return {
+        (name, kind, approach): _outcomes(loss, ambiguity, approach, approach in evaluated)
+        for name, ambiguity in _sets().items()
+        for kind, loss in losses[ambiguity.size].items()
+        for approach in _APPROACHES
+    }
+
+
+def _table(corner: str, columns: Collection[str], rows: Mapping[str, Iterable[str]]) -> str:
+    header, *body = ("| " + " | ".join([name, *cells]) + " |" for name, cells in [(corner, columns), *rows.items()])
+    return "\n".join([header, "|---" * (len(columns) + 1) + "|", *body])
+
+
+def _folded(name: str, kinds: Iterable[str], cells: Matrix) -> str:
+    """One set's table, in which approaches with equal cells share a row."""
+    rows: dict[str, Row] = {}
+    for kind in kinds:
+        approaches = defaultdict(list)
         for approach in _APPROACHES:
-            yield f"\n### {name}, {approach}\n"
-            yield _row(["Set", *_MEASURES])
-            yield "|---" * (len(_MEASURES) + 1) + "|"
-            refused = []
-            for label, ambiguity in ambiguities.items():
-                risks = [Risk(m, losses[ambiguity.size][title], ambiguity, approach) for m in _MEASURES.values()]
-                cells = [outcome(risk, approach in evaluated) for risk in risks]
-                if set(cells) == {"no"}:
-                    refused.append(label)
-                else:
-                    yield _row([label, *cells])
-            if refused:
-                yield f"\nNo for every measure: {'; '.join(refused)}."
+            approaches[cells[name, kind, approach]].append(approach)
+        rows |= {f"{kind}: {', '.join(shared)}": row for row, shared in approaches.items() if set(row) != {REFUSED}}
+    summary = re.sub(r"`(\w+)`", r"<code>\1</code>", name)  # Markdown is not read in a summary.
+    return f'\n<details markdown="1"><summary>{summary}</summary>\n\n{_table("Loss", _MEASURES, rows)}\n\n</details>'
 
 
-def _learning_table() -> Iterator[str]:
-    yield "\n## Losses of learning\n\nThe score is `X[:2] @ w`, and the label `y = X[2]` is `fixed`."
-    yield "Huber's loss goes as the logistic one does, in second-order cones. See [learning](learning.md)."
-    yield "\n### Learning on a Wasserstein ball, WR\n"
-    yield _row(["Loss and order", *_MEASURES])
-    yield "|---" * (len(_MEASURES) + 1) + "|"
-    for label, loss, ball in _learning():
-        yield _row([label, *(outcome(Risk(measure, loss, ball, "WR")) for measure in _MEASURES.values())])
-
-
-def _precedence(rule: Rule) -> str:
-    """Its rank, and the rules of that rank that it goes before."""
-    sentences = [f"{rule.rank.name.capitalize()}."]
-    for reason in dict.fromkeys(rule.over.values()):
-        names = ", ".join(f"*{name}*" for name in rule.over if rule.over[name] == reason)
-        sentences.append(f"Before {names}. {reason}")
-    return " ".join(sentences)
-
-
-def _rules() -> Iterator[str]:
-    yield _RULES
-    yield from (_row([rank.name.capitalize(), rank.value]) for rank in Rank)
-    yield _RULE_COLUMNS
-    for rule in sorted(TABLE, key=lambda rule: list(Rank).index(rule.rank)):
-        if rule.rank is Rank.REFUSAL:
-            continue
-        kinds = ", ".join(_KINDS.get(kind.__name__, f"`{kind.__name__}`") for kind in rule.sets)
-        conditions = [*rule.conditions, *['`form="textbook"`'] * (needs.TEXTBOOK in rule.needs)]
-        step = f"**{rule.name[0].upper()}{rule.name[1:]}.** {rule.reason}"
-        yield _row([step, kinds, ", ".join(rule.approaches), "; ".join(conditions), _precedence(rule), rule.source])
-
-
-def page(evaluated: Collection[str] = _APPROACHES) -> str:
-    """The page, as Markdown. A case that does not compile is evaluated if its approach is in `evaluated`."""
-    columns = ", ".join(f"`{measure}`" for measure in _MEASURES.values())
-    return "\n".join([_INTRODUCTION.format(columns=columns), *_tables(evaluated), *_learning_table(), *_rules()]) + "\n"
+def page(cells: Matrix) -> str:
+    """The page, as Markdown."""
+    names, kinds = dict.fromkeys(key[0] for key in cells), dict.fromkeys(key[1] for key in cells)
+    shortfall = list(_MEASURES).index("ES")
+    parts = [
+        _INTRODUCTION.format(example=cells["`Wasserstein`, p=2", "Convex", "WR"][shortfall]),
+        _BY_LOSS,
+        _table("Set", kinds, {name: [cells[name, kind, "WR"][shortfall] for kind in kinds] for name in names}),
+        _BY_MEASURE.format(measures=", ".join(f"`{measure}`" for measure in _MEASURES.values())),
+        _table("Set", _MEASURES, {name: cells[name, "Affine", "WR"] for name in names}),
+        _BY_SET,
+        *(_folded(name, kinds, cells) for name in names),
+        _LEARNING,
+        _table("Loss", _MEASURES, {name: _outcomes(loss, ball, "WR") for name, loss, ball in _learning()}),
+        _FOOTER,
+    ]
+    return "\n".join(parts) + "\n"
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(page().encode())
+    sys.stdout.buffer.write(page(matrix()).encode())

@@ -1,34 +1,32 @@
 """docs/support.md says what the rules do."""
 
+import re
 from pathlib import Path
 
-from robustopt.explain.support_matrix import UNTRIED, page
+from robustopt.explain.support_matrix import BOUNDS, INFINITE, REFUSED, UNTRIED, VALUE, matrix, page
 
 PAGE = Path(__file__).parents[2] / "docs" / "support.md"
 STALE = "docs/support.md is out of date. Run: python -m robustopt.explain.support_matrix > docs/support.md"
 
 
 def read(text):
-    """The cells by (heading, set, column), and all other lines."""
-    cells, other, heading = {}, [], ""
-    for line in filter(None, text.splitlines()):
-        heading = line if line.startswith("#") else heading
-        if heading.startswith("###") and line.startswith("| "):
-            name, *row = line[2:-2].split(" | ")
-            cells |= {(heading, name, column): cell for column, cell in enumerate(row)}
-        elif line.startswith("No for every measure: "):
-            for name in line.partition(": ")[2].rstrip(".").split("; "):
-                cells |= {(heading, name, column): "no" for column in range(len(row))}
-        else:
-            other.append(line)
-    return cells, other
+    """The rows of the folded tables, by set, kind of loss and approach."""
+    rows = {}
+    for summary, table in re.findall(r"<summary>(.+?)</summary>(.+?)</details>", text, re.DOTALL):
+        name = re.sub("</?code>", "`", summary)
+        for kind, approaches, cells in re.findall(r"^\| (\S+): (.+?) \| (.+) \|$", table, re.MULTILINE):
+            rows |= {(name, kind, approach): cells.split(" | ") for approach in approaches.split(", ")}
+    return rows
 
 
 def test_the_page_is_current():
-    # Every case is compiled. Evaluating the aggregated ones that do not compile would take a minute more.
-    (found, found_text), (written, written_text) = read(page(evaluated=["WR"])), read(PAGE.read_text("utf-8"))
-    for key, cell in written.items():
-        if found.get(key) == UNTRIED and cell in ("evaluates only", "bracket only", "infinite", "no"):
-            found[key] = cell
-    assert found == written, STALE
-    assert found_text == written_text, STALE
+    # Every case is compiled. The aggregated ones that do not compile are slow to evaluate, so the page may say
+    # anything of them, except that they are optimized.
+    text, found = PAGE.read_text("utf-8"), matrix(evaluated=["WR"])
+    written = read(text)
+    for key, row in found.items():
+        found[key] = tuple(
+            shown if cell == UNTRIED and shown in (VALUE, BOUNDS, INFINITE, REFUSED) else cell
+            for cell, shown in zip(row, written.get(key, [REFUSED] * len(row)), strict=True)
+        )
+    assert page(found) == text, STALE
