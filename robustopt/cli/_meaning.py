@@ -15,7 +15,8 @@ from robustopt.applications._strategy import Strategy
 from robustopt.cli._report import figure, money
 from robustopt.measures import ES, Mean, VaR
 
-_PERIODS = {365: "day", 252: "day", 52: "week", 12: "month", 4: "quarter", 1: "year"}
+# By the rows in a year. A market has about 252 days, and a shop that is closed on Sundays 313.
+_PERIODS = dict.fromkeys(range(240, 367), "day") | {52: "week", 12: "month", 4: "quarter", 1: "year"}
 _MEMBERS = {
     "wasserstein": "every distribution within a Wasserstein distance of {radius} of the data",
     "gelbrich": "every distribution whose mean and covariance are within a distance of {radius} of the data's",

@@ -322,3 +322,9 @@ def test_rows_with_labels_are_named_by_them(run):
 )
 def test_the_nominal_model_is_named_in_words(run, flags, nominal):
     assert f"one model, which is {nominal}" in " ".join(run(f"portfolio r.csv --compare {flags}").split())
+
+
+def test_the_rows_of_a_shop_that_closes_on_sundays_are_days(run):
+    days = pd.bdate_range("2024-01-01", periods=60, freq="C", weekmask="1111110", name="date")
+    ro.datasets.simulated_demand(60).set_axis(days).to_csv("d.csv")
+    assert "in a day is at most" in run("newsvendor d.csv --no-compare --json")["meaning"]

@@ -5,6 +5,8 @@ import pytest
 import robustopt as ro
 from robustopt.data import DataWarning
 
+pytestmark = pytest.mark.filterwarnings("ignore:Took 'when' as the rows' labels")
+
 ROWS = ["12,30", "15,28", "9,35", "11,31", "14,29", "10,33"]
 BREAD = [12, 15, 9, 11, 14, 10]
 WEEKS = [f"W{week},{row}" for week, row in enumerate(ROWS, 1)]
