@@ -26,7 +26,7 @@ def refresh(page: Path) -> None:
 def photograph(report: Path, picture: Path) -> None:
     """Save the top of a report."""
     with chromium() as browser:
-        tab = browser.new_page(viewport={"width": 820, "height": 900})
+        tab = browser.new_page(viewport={"width": 820, "height": 740})
         tab.goto(report.resolve().as_uri())
         tab.screenshot(path=picture)
 
