@@ -29,7 +29,7 @@ conditions = [
 ]
 known = ro.Moments(conditions, support=(0, largest))
 
-# Mind the average day most, and the worst tenth of days a little.
+# Give most weight to the average day, and some to the worst tenth of days.
 measure = 0.9 * ro.Mean() + 0.1 * ro.ES(0.9)
 risk = ro.worst_case(measure, cost, known)
 result = ro.Problem(cp.Minimize(risk), constraints).solve()

@@ -1,13 +1,14 @@
-"""The simulated data, and the scripts in models/."""
+"""The simulated data, and the gallery of the scripts in models/. tests/test_docs.py runs the scripts."""
 
-import runpy
-from pathlib import Path
+import re
 
 import pytest
 
 import robustopt as ro
+from docs.tools.examples import DOCS, FENCE, ROOT
 
-MODELS = Path(__file__).parents[2] / "models"
+SCRIPTS = sorted((ROOT / "models").glob("*.py"))
+each_script = pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 
 
 def test_simulated_returns_have_the_published_moments():
@@ -23,7 +24,23 @@ def test_the_data_is_seeded_and_says_that_it_is_simulated(simulate):
     assert "simulated" in simulate().attrs["notes"][0]
 
 
-@pytest.mark.parametrize("script", sorted(MODELS.glob("*.py")), ids=lambda path: path.stem)
-def test_a_model_runs_to_exact_answers(script):
-    results = [value for value in runpy.run_path(str(script)).values() if isinstance(value, ro.Result)]
-    assert results and all(result.exact for result in results)
+def test_the_gallery_has_a_page_and_a_card_for_each_script_and_no_others():
+    names = [script.stem for script in SCRIPTS]
+    front = (DOCS / "examples/index.md").read_text("utf-8")
+    cards = re.findall(r"^- \[!\[.+\]\(\.\./images/(\w+)\.png\)\]\(\1\.md\)$", front, re.MULTILINE)
+    assert names and sorted(cards) == names
+    assert {page.stem for page in DOCS.glob("examples/*.md")} == {"index", *names}
+
+
+@each_script
+def test_a_page_shows_its_script_with_output_and_a_picture(script):
+    page = (DOCS / f"examples/{script.stem}.md").read_text("utf-8")
+    (shown,) = [block for block in FENCE.finditer(page) if block["title"] == f"models/{script.name}"]
+    assert shown["body"] == script.read_text("utf-8") and shown["output"]
+    assert f"](../images/{script.stem}.png)" in page
+
+
+@each_script
+def test_a_script_needs_only_the_core_install(script):
+    imported = re.findall(r"^\s*(?:import|from) ([\w.]+)", script.read_text("utf-8"), re.MULTILINE)
+    assert set(imported) <= {"cvxpy", "numpy", "pandas", "robustopt", "scipy"}
