@@ -10,6 +10,7 @@ from docs.tools.examples import DOCS, FENCE, PAGES, ROOT
 from robustopt.compiler.rules import TABLE
 
 README = ROOT / "README.md"
+GALLERY = [DOCS / f"examples/{script.stem}.md" for script in sorted(ROOT.glob("models/*.py"))]
 
 
 def read(page):
@@ -36,13 +37,31 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore::robustopt.DataWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if FENCE.search(read(page))], ids=name)
-def test_the_examples_print_what_the_page_shows(page):
+def run_and_compare(page):
     shown, printed = (FENCE.finditer(text) for text in (read(page), examples.run(page)))
     for old, new in zip(shown, printed, strict=True):
         if not examples.agree(old[0], new[0]):
             assert old[0] == new[0], f"If the change is right, run: python -m docs.tools.refresh {name(page)}"
+
+
+@pytest.mark.filterwarnings("ignore::robustopt.DataWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if FENCE.search(read(page)) and page not in GALLERY], ids=name)
+def test_the_examples_print_what_the_page_shows(page):
+    run_and_compare(page)
+
+
+@pytest.mark.parametrize("page", GALLERY, ids=name)
+def test_a_model_prints_what_its_page_shows_is_exact_and_draws_its_picture(page, monkeypatch):
+    results, solve = [], ro.Problem.solve
+
+    def solve_and_keep(problem, *arguments, **options):
+        results.append(solve(problem, *arguments, **options))
+        return results[-1]
+
+    monkeypatch.setattr(ro.Problem, "solve", solve_and_keep)
+    run_and_compare(page)
+    assert results and all(result.exact for result in results)
+    assert [picture.stem for picture in examples.pictures_made(page)] == [page.stem]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if links(page)], ids=name)
