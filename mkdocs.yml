@@ -88,6 +88,8 @@ markdown_extensions:
   - toc:
       permalink: true
       toc_depth: 3
+      # The anchors that GitHub makes, so that a link works there and here.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
 
 plugins:
   - search

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from matplotlib import pyplot
+
 from robustopt.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -57,8 +59,12 @@ def run(page: Path) -> str:
         opening = block[0].partition("\n")[0]
         return f"{opening}\n{body}```" + (f'\n\n```text title="Output"\n{output}```' if output else "")
 
-    with mock.patch.dict(os.environ, COLUMNS="80", MPLBACKEND="agg"):
-        return FENCE.sub(renewed, text)
+    pyplot.switch_backend("agg")
+    try:
+        with mock.patch.dict(os.environ, COLUMNS="80"):
+            return FENCE.sub(renewed, text)
+    finally:
+        pyplot.close("all")
 
 
 def pictures_made(page: Path) -> dict[Path, Path]:
