@@ -30,9 +30,16 @@ def _culprit(node: cp.Expression, convex: bool = True) -> cp.Expression:
 
 def explained(expression: cp.Expression) -> ModelError:
     culprit = _culprit(expression)
-    advice = (
-        "The loss must increase with a recourse, as 2 * later and cp.square(cp.pos(later)) do."
-        if recourses_in(culprit)
-        else "Where X may have either sign, what multiplies it must be affine in the decisions."
-    )
+    if recourses_in(culprit):
+        advice = "The loss must increase with a recourse, as 2 * later and cp.square(cp.pos(later)) do."
+    elif culprit.is_dcp():  # It has a curvature, but the wrong one for its place.
+        advice = (
+            "A loss may add convex functions such as cp.pos, and subtract concave ones such as cp.minimum. "
+            "If you wrote a profit, the loss is its negative."
+        )
+    else:
+        advice = (
+            "Two decisions may not multiply each other, and where X may have either sign, what multiplies it must "
+            "be affine in the decisions."
+        )
     return ModelError(f"The loss is not convex in the decisions, by cvxpy's rules: see {brief(culprit)}. {advice}")
