@@ -20,7 +20,7 @@ FAULTS = """() => {
   const found = [], page = document.documentElement, text = document.querySelector("article");
   for (const folded of text.querySelectorAll("details")) folded.open = true;
   if (page.scrollWidth > page.clientWidth) found.push("the page scrolls sideways");
-  for (const picture of text.querySelectorAll("img")) if (!picture.naturalWidth) found.push(`${picture.src} is missing`);
+  for (const image of text.querySelectorAll("img")) if (!image.naturalWidth) found.push(`${image.src} is missing`);
   // On a phone, a wide table or formula scrolls by itself.
   if (page.clientWidth > 600)
     for (const wide of text.querySelectorAll("table, .md-typeset__scrollwrap, .formula"))
