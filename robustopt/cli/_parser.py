@@ -183,7 +183,7 @@ def _model(one: argparse.ArgumentParser, risk: str, ambiguity: str) -> None:
     _one_of(add, "--center", CENTERS, "wasserstein: the distribution at the centre", "sample")
     _one_of(add, "--shape", [shape for shape in SHAPES if shape], "gelbrich, mean-covariance: allow only this shape")
     _one_of(
-        add, "--estimator", ESTIMATORS, "gelbrich, mean-covariance, delage-ye: how to estimate the covariance", "sample"
+        add, "--estimator", ESTIMATORS, "gelbrich, mean-covariance, delage-ye: how to estimate the moments", "sample"
     )
     add("--gamma1", type=_values.number, metavar="NUMBER", help="delage-ye: bound on the mean")
     add("--gamma2", type=_values.number, metavar="NUMBER", help="delage-ye: bound on the second moment")

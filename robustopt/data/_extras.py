@@ -142,8 +142,10 @@ def _without_total_rows(frame: pd.DataFrame, returns: bool, notes: Notes) -> pd.
         names = list(map(str, frame.index))
         totals = [place for place, name in enumerate(names) if is_total(name)]
         sums = [place for place in totals if _is_sum(values, place, totals, names)]
-        if others := [names[place] for place in totals if place not in sums]:
-            notes.warn(f"Kept the row {listed(others)}, which is named as a total but is no sum of other rows.", Doubt)
+        doubted = [place for place in totals if place not in sums and "total" in key(names[place])]
+        if frame.shape[1] == 1:  # One number can add up by chance, as the weight of the ticker ALL may.
+            sums, doubted = [], sums + doubted
+        _doubt_rows([names[place] for place in doubted], notes)
         if sums:
             notes.warn(f"Left out the row {listed(names[place] for place in sums)}: it is the sum of other rows.")
             return frame.iloc[np.delete(np.arange(len(frame)), sums)]
@@ -152,6 +154,18 @@ def _without_total_rows(frame: pd.DataFrame, returns: bool, notes: Notes) -> pd.
             if (row > 0).all() and np.allclose(np.nansum(values, axis=1) - row, row, rtol=1e-6, atol=0):
                 notes.warn(f"The {word} row is the sum of the others. If it is a total, remove it.", Doubt)
     return frame
+
+
+def doubt_total_rows(table: Table, notes: Notes) -> None:
+    """In a table without dates or labels, a column of words may still call a row a total."""
+    for column in table.columns:
+        if isinstance(column.index, pd.RangeIndex) and column.holds_words:
+            _doubt_rows([name for name in pd.unique(column.cells) if "total" in key(name)], notes)
+
+
+def _doubt_rows(names: list[str], notes: Notes) -> None:
+    if names:
+        notes.warn(f"Kept the row {listed(names, 3)}. If it is a total, remove it.", Doubt)
 
 
 def _is_sum(values: Array, place: int, totals: list[int], names: list[str]) -> bool:
