@@ -45,6 +45,7 @@ def drop_text(table: Table, markers: tuple[str, ...], selection: Selection, note
     if names:
         hint = f" If one says which series a row is of, set {option('names')}." if any(map(_groups, texts)) else ""
         notes.warn(f"Left out {counted(len(names), 'column')} without numbers: {listed(names)}.{hint}")
+    _extras.doubt_total_rows(table, notes)
     table.drop(texts)
 
 

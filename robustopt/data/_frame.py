@@ -36,7 +36,6 @@ def read(path: Path, selection: Selection, returns: bool, notes: Notes) -> Readi
     if not table.headed:
         notes.say("There is no header; the columns are named 'column 1', 'column 2' and so on.")
     markers = markers_of(table, options, returns)
-    _extras.doubt_total_rows(table, notes)
     _choice.drop_text(table, markers, selection, notes)
     if series is None:
         choice = _choice.of_wide(table, stem, returns, selection, notes)

@@ -5,7 +5,7 @@ import pytest
 import robustopt as ro
 from robustopt.data import DataWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore:Took .when. as the rows. labels")
+pytestmark = pytest.mark.filterwarnings("ignore:Took 'when' as|Left out 1 column")
 
 ROWS = ["12,30", "15,28", "9,35", "11,31", "14,29", "10,33"]
 BREAD = [12, 15, 9, 11, 14, 10]
@@ -29,7 +29,9 @@ def table(rows):
 )
 def test_a_row_of_totals_is_left_out(file, rows):
     with pytest.warns(DataWarning, match="sum of other rows|not data"):
-        assert ro.read_table(file(table(rows)))["Bread"].tolist() == BREAD
+        found = ro.read_table(file(table(rows)))
+    assert found["Bread"].tolist() == BREAD
+    assert not any("Kept" in note for note in found.attrs["notes"])
 
 
 @pytest.mark.parametrize(
@@ -38,6 +40,7 @@ def test_a_row_of_totals_is_left_out(file, rows):
         (["Together,71,186", *WEEKS], "first row is the sum"),
         ([*WEEKS, "Together,71,186"], "last row is the sum"),
         (["Total,20,40", *WEEKS], "Kept the row 'Total'"),
+        ([*WEEKS[:2], "Subtotal,27,58", *WEEKS[2:4], "Subtotal,20,66", WEEKS[4]], "Kept the row 'Subtotal'"),
     ],
 )
 def test_a_row_is_kept_if_only_its_name_or_only_its_numbers_are_those_of_a_total(file, rows, message):
