@@ -57,15 +57,18 @@ def _stock_covariance() -> Array:
 
 
 def simulated_returns(rows: int = 649, *, seed: int = 0, index: bool = False) -> pd.DataFrame:
-    """Simulated daily returns of 20 stocks: independent Student t draws with 5 degrees of freedom.
+    """Simulate the daily returns of 20 stocks, as independent Student t draws with 5 degrees of freedom.
 
-    Their mean and covariance are those in Table EC.3 of Mao, Wang and Wu, "Model Aggregation for Risk Evaluation
-    and Robust Optimization".
+    Their mean and covariance are those in Table EC.3 of Mao, Wang and Wu, "Model Aggregation for Risk Evaluation and
+    Robust Optimization".
 
     Args:
         rows: The number of days.
-        seed: Seeds the draws.
-        index: Whether to add a last column, "INDEX": a fixed mix of the stocks, plus noise.
+        seed: The seed of the random numbers. The same seed gives the same data.
+        index: Whether to add a last column, "INDEX", which is a fixed mix of the stocks plus noise.
+
+    Returns:
+        A frame of simple returns as fractions, with a row for each day and a column for each stock.
     """
     generator = np.random.default_rng(_checks.count("seed", seed, 0))
     law = StudentT(np.array(_MEANS) * 1e-3, _stock_covariance(), _DEGREES_OF_FREEDOM)
@@ -78,11 +81,14 @@ def simulated_returns(rows: int = 649, *, seed: int = 0, index: bool = False) ->
 
 
 def simulated_demand(rows: int = 365, *, seed: int = 0) -> pd.DataFrame:
-    """Simulated daily demand for five products of a bakery: whole numbers, lognormal, with a common factor.
+    """Simulate the daily demand for five products of a bakery. Demand is lognormal, with a factor common to all.
 
     Args:
         rows: The number of days.
-        seed: Seeds the draws.
+        seed: The seed of the random numbers. The same seed gives the same data.
+
+    Returns:
+        A frame of whole numbers of units, with a row for each day and a column for each product.
     """
     generator = np.random.default_rng(_checks.count("seed", seed, 0))
     means, variations = np.array(list(_PRODUCTS.values())).T

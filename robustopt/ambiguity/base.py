@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any, Self
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ from robustopt import _checks
 from robustopt._checks import Array, Frozen, Labels
 from robustopt.distributions import Model, as_model
 from robustopt.errors import ModelError
+from robustopt.losses.algebra import brief
 
 
 class Ambiguity(Frozen):
@@ -50,7 +52,7 @@ class Ambiguity(Frozen):
         if not isinstance(self.radius, cp.Expression):
             return float(self.radius)
         if self.radius.value is None:
-            raise ModelError(f"radius is the parameter {self.radius.name()}, which has no value yet.")
+            raise ModelError(f"radius is {with_values(self.radius)}, a parameter that has no value yet.")
         return _checks.number("radius", float(self.radius.value), 0)
 
     @property
@@ -90,7 +92,19 @@ class Ambiguity(Frozen):
 
     @property
     def _radius_text(self) -> str:
-        return f"radius={self.radius.name() if isinstance(self.radius, cp.Expression) else format(self.radius, 'g')}"
+        return (
+            f"radius={with_values(self.radius) if isinstance(self.radius, cp.Expression) else format(self.radius, 'g')}"
+        )
+
+
+def with_values(item: cp.Expression | cp.Constraint) -> str:
+    """As text, with the value of each parameter that the user did not name: cvxpy's "param3945" tells them nothing."""
+    text = brief(item)
+    for parameter in item.parameters():
+        value = parameter.value
+        shown = "Parameter()" if value is None else brief(value) if parameter.shape else f"{float(value):g}"
+        text = re.sub(rf"\bparam{parameter.id}\b", shown, text)
+    return text
 
 
 class Single(Ambiguity):

@@ -73,10 +73,15 @@ class Expectation(Labelled, cp.Parameter):
 
 
 def expect(expression: cp.Expression) -> cp.Expression:
-    """The expectation of a function of X, for the conditions of `Moments`. It has the shape of `expression`.
+    """The expectation of a function of X, for use in the conditions of `Moments`.
 
-    `ro.expect(X) == mean` and `ro.expect(cp.abs(X - mean)) <= deviation` are conditions. A pandas operand is matched
-    by label, where X has labels.
+    For example, `ro.expect(X) == mean` and `ro.expect(cp.abs(X - mean)) <= deviation` are conditions.
+
+    Args:
+        expression: A cvxpy expression in one `Random`.
+
+    Returns:
+        An expression of the same shape. If X has labels, a pandas operand is matched to it by label.
     """
     leaves = expression.parameters() if isinstance(expression, cp.Expression) else []
     if any(isinstance(leaf, Expectation) for leaf in leaves):
@@ -96,16 +101,26 @@ def expect(expression: cp.Expression) -> cp.Expression:
 
 
 class Moments(Stated, Lifted):
-    """The distributions whose expectations meet some conditions, which are written with `expect`.
+    """The distributions whose expectations meet conditions that you write with `expect`.
 
-    `Moments([expect(D) == 100, expect(cp.abs(D - 100)) <= 20], support=(40, 200))` knows a mean, a bound on the mean
-    absolute deviation, and a range. The expectation of an affine function may stand in any convex constraint, and that
-    of a convex function may be bounded above. Lower bounds and equalities are taken where they are exact: for a
-    piecewise affine or quadratic function of one component, and for second moments on no support or one ellipsoid.
+    The expectation of an affine function may stand in any convex constraint, and the expectation of a convex function
+    may be bounded above. A lower bound or an equality on a convex function is accepted only where it can be solved
+    exactly: for a piecewise affine or quadratic function of one component, and for second moments with no support or on
+    one ellipsoid.
 
     Args:
         conditions: One constraint or a list. A `cp.Parameter` in them may change between solves.
-        support: A `Region`, or bounds (lower, upper), each a number, a vector or None.
+        support: Where X can lie: a `Region`, or bounds (lower, upper), each a number, a vector or None. By default X is
+            unbounded.
+
+    Examples:
+        Demand has a mean of 100 and a mean absolute deviation of at most 20. How far above 100 can it be on average?
+
+        >>> D = ro.Random()
+        >>> facts = [ro.expect(D) == 100, ro.expect(cp.abs(D - 100)) <= 20]
+        >>> known = ro.Moments(facts, support=(40, 200))
+        >>> round(ro.worst_case(ro.Mean(), cp.pos(D - 100), known).value, 3)
+        10.0
 
     Attributes:
         nominal: A central member. Where only convex functions are bounded, it puts all probability on a central mean.

@@ -44,10 +44,15 @@ class TwoMoments(Moving):
 
     @classmethod
     def from_samples(cls, samples: Any, *args: Any, estimator: Any = "sample", **kwargs: Any) -> Self:
-        """The set around the mean and covariance of `samples`; the other arguments are the constructor's.
+        """Build the set around the mean and the covariance that are estimated from a sample.
 
-        `estimator` is "sample" (which divides by N − 1), "ledoit-wolf", "mcd", "huber", "tukey", or a
-        scikit-learn covariance estimator. A constant column that is `fixed` is kept from it, and so gets no variance.
+        Args:
+            samples: The data, with one observation in each row.
+            *args: The constructor's arguments after `mean` and `cov`.
+            estimator: "sample" for the sample covariance, which divides by N − 1; "ledoit-wolf" for shrinkage; "mcd"
+                (minimum covariance determinant), "huber" or "tukey" to resist outliers; or a scikit-learn covariance
+                estimator. A constant column that is `fixed` is kept from the estimator, and so gets no variance.
+            **kwargs: The constructor's arguments by name, such as `radius=0.01`.
         """
         constructor: Any = cls
         if isinstance(estimator, str) and estimator == "sample":
@@ -90,14 +95,23 @@ def _estimated(sample: Empirical, estimator: Any, known: Array) -> Moments:
 
 
 class MeanCovariance(TwoMoments):
-    """The distributions with this mean and covariance. For a scalar X, `cov` is the variance.
+    """All the distributions that have a given mean and covariance. The nominal model is the normal one.
 
-    `shape` narrows them to the "symmetric", "symmetric-unimodal" or "gaussian" ones.
+    With a support, a loss that is a sum of maxima is solved exactly on an interval, an ellipsoid, a slab, a half-space,
+    or a region with room for √n standard deviations in every direction from the mean of n components. On other supports
+    an answer is given only if the worst distributions are shown to use all the variance. `Moments` can state an upper
+    bound on the covariance instead, on any support.
 
-    `support` is a `Region`, or bounds (lower, upper). Any loss that is a sum of maxima is exact on an interval, an
-    ellipsoid, a slab, a half-space, or a region with room for √n standard deviations in every direction from the mean.
-    On other supports an answer is given where the worst laws are shown to use all the variance, and is otherwise
-    refused. `Moments` can state an upper bound on the covariance, on any support.
+    Args:
+        mean: The mean of X: a vector, or a number for a scalar X.
+        cov: The covariance matrix, which may be singular. For a scalar X, the variance.
+        shape: Keeps only the "symmetric", "symmetric-unimodal" or "gaussian" distributions. By default all are kept.
+        support: Where X can lie: a `Region`, or bounds (lower, upper). It cannot be combined with `shape`.
+
+    Examples:
+        >>> known = ro.MeanCovariance(0, 1)
+        >>> round(ro.worst_case(ro.ES(0.9), ro.Random(), known).value, 3)
+        3.0
     """
 
     support: Support = None
@@ -135,14 +149,27 @@ class MeanCovariance(TwoMoments):
 
 
 class Gelbrich(TwoMoments):
-    """The distributions whose mean and covariance lie within `radius` of these, in the Gelbrich distance.
+    """All the distributions whose mean and covariance are close to the given ones, in the Gelbrich distance.
 
-    The squared distance is ‖μ₁ − μ₂‖² + tr(Σ₁ + Σ₂ − 2(Σ₂^½ Σ₁ Σ₂^½)^½). With a positive definite `metric` H
-    it is taken on H^½·X, so that moves are measured by √(x'Hx). `shape` is as for `MeanCovariance`.
+    The squared distance between two means and covariances is ‖μ₁ − μ₂‖² + tr(Σ₁ + Σ₂ − 2(Σ₂^½ Σ₁ Σ₂^½)^½). For a scalar
+    X, that is the squared change in the mean plus the squared change in the standard deviation. At radius 0 the set
+    equals `MeanCovariance`, so it still holds many distributions.
 
-    `fixed` lists the components that do not move, such as cash: by label, or by position where there are no labels.
-    They keep their means and their covariances with each other, as they would at an infinite weight in the metric.
-    A component without variance that is not fixed draws a warning, unless `fixed` is `[]`.
+    Args:
+        mean: The estimated mean of X: a vector, or a number for a scalar X.
+        cov: The estimated covariance matrix, which may be singular. For a scalar X, the variance.
+        radius: The largest distance, in the units of X: a number or a `cp.Parameter`.
+        shape: Keeps only the "symmetric", "symmetric-unimodal" or "gaussian" distributions. By default all are kept.
+        metric: A positive definite matrix H. The distance is then taken on H^½·X, so that a move x has the length
+            √(x'Hx). By default the identity.
+        fixed: The components that do not move, such as cash: by label, or by position where there are no labels. They
+            keep their means and their covariances with each other. A component without variance that is not fixed draws
+            a warning, unless `fixed` is `[]`.
+
+    Examples:
+        >>> demand = ro.datasets.simulated_demand()
+        >>> ro.Gelbrich.from_samples(demand, radius=5)
+        Gelbrich(5 variables, radius=5)
     """
 
     def __init__(
@@ -157,9 +184,14 @@ class Gelbrich(TwoMoments):
 
 
 class DelageYe(TwoMoments):
-    """The distributions with (E[X] − μ)'Σ⁻¹(E[X] − μ) ≤ gamma1 and E[(X − μ)(X − μ)'] ⪯ gamma2·Σ.
+    """Delage and Ye's set: the mean lies in an ellipsoid, and the second moments are bounded above.
 
-    The second moment is taken about the given mean μ. gamma2 is at least 1, so that the set holds its centre.
+    Args:
+        mean: The estimated mean μ of X.
+        cov: The estimated covariance matrix Σ.
+        gamma1: How far the true mean m may be from μ: (m − μ)'Σ⁻¹(m − μ) ≤ gamma1. It is at least 0.
+        gamma2: How large the second moments about μ may be: E (X − μ)(X − μ)' ⪯ gamma2·Σ. It is at least 1, so that the
+            set holds its centre.
     """
 
     gamma1: float
@@ -174,9 +206,14 @@ class DelageYe(TwoMoments):
 
 
 class CentralMoment(Ambiguity):
-    """The laws of a scalar X with this mean and E|X − mean|ᵖ ≤ radiusᵖ, for p > 1.
+    """The distributions of a scalar X with a given mean, and with E|X − mean|ᵖ ≤ radiusᵖ.
 
-    The nominal model is the normal law on the boundary of the set.
+    The nominal model is the normal distribution on the boundary of the set.
+
+    Args:
+        mean: The mean of X.
+        radius: The largest deviation, in the units of X: a number or a `cp.Parameter`.
+        p: The order of the moment, above 1. At 2 the radius is a bound on the standard deviation.
     """
 
     mean: float
@@ -198,9 +235,12 @@ class CentralMoment(Ambiguity):
 
 
 class RawMoments(Ambiguity):
-    """The laws of a scalar X with the moments E[X], E[X²], …, E[X^2k]. A leading E[X⁰] = 1 may be included.
+    """The distributions of a scalar X whose first 2k moments are given.
 
-    The nominal model is a law on k + 1 points that has these moments.
+    The nominal model is a distribution on k + 1 points that has these moments.
+
+    Args:
+        moments: The expectations of X, X², X³ and so on, up to an even power. The list may start with a 1, for X⁰.
 
     Attributes:
         standardized: The moments of (X − mean)/deviation, from order 0.
@@ -250,10 +290,14 @@ def gauss_law(hankel: Array) -> tuple[Array, Array]:
 
 
 class Marginals(Ambiguity):
-    """The distributions with these marginal laws and any dependence. The nominal one has independent components.
+    """The distributions in which each component of X has a given distribution, and the dependence is unknown.
 
-    `distributions` is a list of `scipy.stats` laws or samples, a dict of them by label, or a frame's columns.
-    A marginal that is itself uncertain is given as a set for a scalar, such as `MeanCovariance(0, 1)`.
+    In the nominal model the components are independent.
+
+    Args:
+        distributions: A list of samples or `scipy.stats` distributions, a dict of them by label, or a frame with a
+            sample in each column. If a component's distribution is itself uncertain, give a set for it, such as
+            `MeanCovariance(0, 1)`.
 
     Attributes:
         sets: The set of each component if some marginal is uncertain, and otherwise empty.

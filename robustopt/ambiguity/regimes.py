@@ -19,12 +19,20 @@ _ROUNDING = 1e-9  # By which bounds on probabilities may miss a sum of 1.
 
 
 class Regimes(Ambiguity):
-    """The mixtures that take one distribution from each of `sets`, such as a calm market and a crisis.
+    """The mixtures that take one distribution from each of several sets, such as a calm market and a crisis.
 
     Args:
-        sets: A list of samples or convex sets, or a dict of them by name. They may be `Regimes` themselves.
-        probabilities: One for each set, or a pair (lower, upper) of bounds on them. A series or a dict is matched to
-            the names. With two sets, two plain numbers are their probabilities.
+        sets: A list of samples or convex ambiguity sets, or a dict of them by name. They may be `Regimes` themselves.
+        probabilities: The probability of each regime, or a pair (lower, upper) of bounds on those probabilities. A
+            series or a dict is matched to the names. With two regimes, two plain numbers are read as their
+            probabilities, and not as bounds.
+
+    Examples:
+        The crisis, with a loss of 10, has a probability between 10% and 20%.
+
+        >>> market = ro.Regimes([[-1, 1], [10]], ([0.8, 0.1], [0.9, 0.2]))
+        >>> round(ro.worst_case(ro.Mean(), ro.Random(), market).value, 3)
+        2.0
 
     Attributes:
         nominal: The mixture of the sets' nominal models, with probabilities equally far between their bounds.
@@ -62,7 +70,7 @@ class Regimes(Ambiguity):
 
     @property
     def possible(self) -> tuple[list[Ambiguity], Array, Array]:
-        """The sets that can have some probability, and its bounds. The others do not count, even if infinite."""
+        """The regimes that can have a positive probability, with its bounds. The others do not affect any risk."""
         upper = np.minimum(self.upper, self.lower + 1 - self.lower.sum())
         can_occur = upper > _ROUNDING * (self.lower == 0)
         return (

@@ -10,6 +10,7 @@ import numpy as np
 
 from robustopt import _checks
 from robustopt._checks import Array, Labels
+from robustopt.ambiguity.base import with_values
 from robustopt.ambiguity.conic_set import ConicSet
 from robustopt.ambiguity.stated import Stated, listed_constraints, refuse_unreadable
 from robustopt.distributions import Empirical
@@ -21,13 +22,20 @@ from robustopt.losses.squares import with_norms
 
 
 class Region(Stated):
-    """The values of X that satisfy convex cvxpy constraints. As an ambiguity set, it is every distribution on them.
+    """The values of X that satisfy some convex cvxpy constraints, also called an uncertainty set.
 
-    `Region([cp.norm(Z, "inf") <= 1, cp.norm(Z, 1) <= 5])` is a budget set for the `Random` Z.
+    Use a region in `for_all`, as the `support` of a set, or as an ambiguity set. As an ambiguity set, it holds every
+    distribution on its points.
 
     Args:
         constraints: One constraint or a list, on one `Random`. A `cp.Variable` in them is auxiliary: a point belongs to
             the region if some value of that variable completes it. A `cp.Parameter` may change between solves.
+
+    Examples:
+        >>> Z = ro.Random(3)
+        >>> region = ro.Region([cp.abs(Z) <= 1, cp.norm(Z, 1) <= 2])
+        >>> region.contains([1, 1, 0]), region.contains([1, 1, 1])
+        (True, False)
 
     Attributes:
         nominal: The model that puts all probability on a central point.
@@ -65,7 +73,7 @@ class Region(Stated):
 
     @property
     def conic(self) -> ConicSet:
-        """The region as numbers. It is the same object for as long as the parameters keep their values."""
+        """The region as the matrices of a conic program. They are rebuilt only when a parameter changes its value."""
         values = self._current_values()
         key = [value.tobytes() for value in values.values()]
         if self._latest.get("key") != key:
@@ -80,11 +88,11 @@ class Region(Stated):
         return self.law_on(self.conic.centre[None], np.ones(1))
 
     def law_on(self, points: Array, weights: Array) -> Empirical:
-        """The distribution of X on some points, one a row."""
+        """Return the distribution of X that gives the rows of `points` the probabilities `weights`."""
         return Empirical(points, weights)._with(labels=self.labels, scalar=not self.random.shape)
 
     def contains(self, point: Any) -> bool:
-        """Whether a point lies in the region, but for a solver's rounding. A series is matched by label."""
+        """Return whether `point` lies in the region, up to a solver's rounding. A series is matched to X by label."""
         return self.conic.contains(_checks.vector("point", point, self.size, self.labels))
 
     def fixed(self) -> Self:
@@ -127,4 +135,4 @@ class Region(Stated):
         return ModelError("\n".join(["The Region is empty. No point meets these conditions together:", *lines]))
 
     def __repr__(self) -> str:
-        return self._describe(brief(", ".join(brief(constraint) for constraint in self.constraints)))
+        return self._describe(brief(", ".join(map(with_values, self.constraints))))

@@ -62,7 +62,16 @@ class Members(Ambiguity):
 
 
 class FiniteSet(Members):
-    """These models and no others. The first is the nominal one."""
+    """An ambiguity set that holds the given models and no others. The first is the nominal model.
+
+    Args:
+        models: A list of models of X. Each is a sample, a `Normal`, a `StudentT` or a `scipy.stats` distribution.
+
+    Examples:
+        >>> rivals = ro.FiniteSet([[1, 2, 3], [0, 0, 9]])
+        >>> round(ro.worst_case(ro.Mean(), ro.Random(), rivals).value, 3)
+        3.0
+    """
 
     def __init__(self, models: Sequence[Any]):
         self._list(models)
@@ -70,7 +79,11 @@ class FiniteSet(Members):
 
 
 class Polytope(Members):
-    """All mixtures of these models. The equal mixture is the nominal one."""
+    """An ambiguity set that holds all mixtures of the given models. The equal mixture is the nominal model.
+
+    Args:
+        models: A list of models of X, as for `FiniteSet`.
+    """
 
     def __init__(self, models: Sequence[Any]):
         self._list(models)
@@ -78,9 +91,14 @@ class Polytope(Members):
 
 
 class Reweighted(Ambiguity):
-    """A convex set of probabilities p on fixed scenarios, around their own probabilities p⁰.
+    """The base class of the sets that keep the scenarios of a sample, and change only their probabilities.
 
-    `nominal.rows` are the scenarios and `nominal.weights` is p⁰. The set holds p⁰, and at radius 0 nothing else.
+    `nominal.rows` holds the scenarios, and `nominal.weights` their own probabilities p⁰. A subclass must be a convex
+    set of probabilities that holds p⁰, and at radius 0 nothing else.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical` that gives them unequal probabilities.
+        radius: The size of the set: a number that is not negative, or a `cp.Parameter`.
     """
 
     nominal: Empirical
@@ -95,9 +113,15 @@ class Reweighted(Ambiguity):
 
 
 class Box(Reweighted):
-    """The probabilities with lower ≤ p ≤ upper; each bound is a number or one for each scenario.
+    """The distributions on the given scenarios in which each scenario's probability lies between two bounds.
 
     The nominal model is the sample itself, or the middle of the box if the sample's probabilities lie outside it.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical`.
+        lower: The least probability of a scenario: one number, or one for each scenario. With N scenarios, 0.5/N lets
+            each become half as likely.
+        upper: The largest probability of a scenario, in the same form.
     """
 
     has_dominant = True
@@ -129,9 +153,14 @@ class Box(Reweighted):
 
 
 class Ellipsoid(Reweighted):
-    """The probabilities p = p⁰ + radius·scale·η with ‖η‖₂ ≤ 1, p ≥ 0 and Σp = 1.
+    """The distributions on the given scenarios whose probabilities p lie in an ellipsoid around the sample's own, p⁰.
 
-    `scale` is a matrix with one row a scenario, or its diagonal. By default the set is ‖p − p⁰‖₂ ≤ radius.
+    By default the set is ‖p − p⁰‖₂ ≤ radius. In general it is p = p⁰ + radius·scale·η with ‖η‖₂ ≤ 1.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical` that gives them unequal probabilities.
+        radius: A distance between vectors of probabilities: a number or a `cp.Parameter`.
+        scale: A matrix with a row for each scenario, or the diagonal of one. By default the identity.
     """
 
     scale: Array
@@ -152,19 +181,45 @@ class Ellipsoid(Reweighted):
 
 
 class ChiSquare(Reweighted):
-    """The probabilities with Pearson's divergence Σ (pᵢ − p⁰ᵢ)² / p⁰ᵢ ≤ radius."""
+    """The distributions on the given scenarios whose probabilities p satisfy Σ (pᵢ − p⁰ᵢ)² / p⁰ᵢ ≤ radius.
+
+    The sum is Pearson's chi-square divergence from the sample's own probabilities p⁰.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical` that gives them unequal probabilities.
+        radius: The largest divergence, which has no unit: a number or a `cp.Parameter`.
+    """
 
     @cached_property
     def scale(self) -> Array:
-        """It is the ellipsoid with this diagonal scale and the square root of this radius."""
+        """The `scale` of the `Ellipsoid` that equals this set. Its radius is the square root of this set's radius."""
         return np.sqrt(self.nominal.weights)
 
 
 class KullbackLeibler(Reweighted):
-    """The probabilities with relative entropy Σ pᵢ·log(pᵢ / p⁰ᵢ) ≤ radius, in nats."""
+    """The distributions on the given scenarios whose probabilities p satisfy Σ pᵢ·log(pᵢ / p⁰ᵢ) ≤ radius.
+
+    The sum is the Kullback–Leibler divergence, or relative entropy, from the sample's own probabilities p⁰.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical` that gives them unequal probabilities.
+        radius: The largest divergence, with the natural logarithm: a number or a `cp.Parameter`.
+    """
 
 
 class TotalVariation(Reweighted):
-    """The probabilities with ½·Σ |pᵢ − p⁰ᵢ| ≤ radius: at most that much probability moves between the scenarios."""
+    """The distributions that result from moving at most `radius` of the probability between the given scenarios.
+
+    In a formula, ½·Σ |pᵢ − p⁰ᵢ| ≤ radius, where p⁰ holds the sample's own probabilities.
+
+    Args:
+        samples: The scenarios, one in each row, or an `Empirical` that gives them unequal probabilities.
+        radius: The probability that may move: a number or a `cp.Parameter`.
+
+    Examples:
+        >>> ball = ro.TotalVariation([0, 10], radius=0.1)
+        >>> round(ro.worst_case(ro.Mean(), ro.Random(), ball).value, 3)
+        6.0
+    """
 
     has_dominant = True

@@ -27,17 +27,28 @@ def _order(name: str, value: Any) -> float:
 
 
 class Wasserstein(Moving):
-    """The distributions within `radius` of `center`, in the distance (least E‖X − Y‖ᵖ over couplings)^(1/p).
+    """The distributions that result from moving the outcomes of `center` by an average distance of at most `radius`.
+
+    If Y is an outcome of the centre and X is the place to which it moves, the condition is (E‖X − Y‖ᵖ)^(1/p) ≤ radius.
+    So the ball holds outcomes that the sample has not seen.
 
     Args:
-        center: Samples, `Normal`, `StudentT`, or a `scipy.stats` law.
-        radius: In the units of X; a number or a `cp.Parameter`.
-        p: The order of the distance, from 1 to infinity.
-        norm: The order of the norm ‖·‖ on X, from 1 to infinity.
-        support: A `Region`, or bounds (lower, upper), each a number, a vector or None. It needs a sample as centre.
-        metric: A positive definite matrix H. A move x then has the length ‖H^½·x‖, which is √(x'Hx) at norm 2.
+        center: A sample with one scenario in each row, a `Normal`, a `StudentT`, or a `scipy.stats` distribution.
+        radius: The largest average distance, in the units of X: a number or a `cp.Parameter`.
+        p: The order of the average, from 1 to infinity. At 1 a few outcomes can move very far. At infinity no outcome
+            moves farther than the radius.
+        norm: The norm ‖·‖ that measures one move, from 1 to infinity. 2 is the Euclidean norm.
+        support: Where X can lie: a `Region`, or bounds (lower, upper), each a number, a vector or None. By default X is
+            unbounded. A support needs a sample as the centre.
+        metric: A positive definite matrix H that makes some directions costlier than others. A move x then has the
+            length ‖H^½·x‖, which is √(x'Hx) at norm 2. By default the identity.
         fixed: The components that do not move, such as cash or a class label: by label, or by position where `center`
             has no labels. A constant column that is not fixed draws a warning, unless `fixed` is `[]`.
+
+    Examples:
+        >>> ball = ro.Wasserstein([1, 2, 3], radius=0.5)
+        >>> round(ro.worst_case(ro.Mean(), ro.Random(), ball).value, 3)
+        2.5
     """
 
     p: float

@@ -1,4 +1,4 @@
-"""The ready-made problems as scikit-learn estimators. They fit, predict and score without it too."""
+"""The ready-made problems as scikit-learn estimators. They also work if scikit-learn is not installed."""
 
 from robustopt.estimators._estimators import IndexTracker, Newsvendor, RobustPortfolio, expected_failed_checks
 

@@ -60,8 +60,12 @@ class _Estimator(Strategy, _Base):
 
     @property
     def limits_(self) -> pd.DataFrame:
-        """A row for each limited number: its `limit`, `quantity`, `sense`, `bound` and `value`, whether it `binds`
-        and `is_met`, and its `price`: the gain in the objective for each unit by which the bound is loosened."""
+        """A frame that shows the state of each limit after `fit`.
+
+        A row names the `limit` and the `quantity` that it limits, and gives the `sense` and the `bound` of the limit
+        and the `value` of the quantity. `is_met` says whether the limit holds, and `binds` whether the value is at the
+        bound. `price` is the gain in the objective for each unit by which the bound is loosened.
+        """
         if not hasattr(self, "_lines"):
             raise NotFittedError(f"This {type(self).__name__} has no limits_ yet: call fit first.")
         return as_frame(Line(**line) for line in self._lines)
@@ -98,67 +102,90 @@ class _Estimator(Strategy, _Base):
 
 
 class RobustPortfolio(Portfolio, _Estimator):
-    """The best weights under a mandate. The risk is the robust risk of minus the portfolio's return.
+    """Choose portfolio weights from a table of returns, allowing for error in the distribution that the table shows.
 
-    All arguments are keywords. Returns, rates and risks are fractions, for one row.
+    The loss is minus the portfolio's return. By default the weights are long-only, sum to 1, and minimize the
+    worst-case expected shortfall at the level 0.95 over a Wasserstein ball.
+
+    All arguments are keywords. Weights are fractions of wealth. Returns, rates and risks are fractions for one row of
+    the table, so with daily returns 0.01 means 1% a day. A limit that is None does not apply. It is an error to give an
+    option that the chosen ambiguity set does not have.
 
     Args:
-        risk: A measure, or its text as on the command line: "es:0.95", "0.5*mean + 0.5*power:10".
-        ambiguity: "wasserstein", "gelbrich", "mean-covariance", "delage-ye", "box", "ellipsoid", "chi-square",
-            "kullback-leibler", "total-variation", "finite", "polytope" or "sample"; or "auto" for the set, centre
-            and default radius whose decisions did best on unseen rows.
-        radius: A number; "auto" for cross-validation; "bootstrap" for the Gelbrich ball's 95% confidence radius;
-            or None for the set's default, which follows the scale and the number of the samples.
-        approach: "wr", "ma2" or "ma1".
-        p: Of the Wasserstein ball. This and the other options of a set are errors with a set that has none.
-        norm: Of the Wasserstein ball.
-        support: Of the Wasserstein ball: (lower, upper).
-        center: Of the Wasserstein ball: "sample", or a fitted "normal" or "student-t" law.
-        shape: Of the Gelbrich and mean-covariance sets.
-        estimator: Of the mean and covariance, as for `Gelbrich.from_samples`.
-        gamma1: Of the Delage-Ye set.
-        gamma2: Of the Delage-Ye set.
-        blocks: How many runs of consecutive rows make the models of "finite" and "polytope"; 3 by default.
+        risk: The risk measure, or its text as on the command line, such as "es:0.95" or "0.5*mean + 0.5*power:10".
+        ambiguity: The set to build around the returns: "wasserstein", "gelbrich", "mean-covariance", "delage-ye",
+            "box", "ellipsoid", "chi-square", "kullback-leibler", "total-variation", "finite" or "polytope". "sample"
+            trusts the returns as they are. "auto" takes the set, centre and default radius that did best in robustopt's
+            out-of-sample comparisons.
+        radius: The size of the set: a number; "auto" to choose it by cross-validation; or "bootstrap" for the 95%
+            confidence radius of a Gelbrich ball. The default follows the scale of the returns and the number of rows.
+        approach: "wr" for the worst-case risk over the set, or "ma2" or "ma1" for model aggregation of order 2 or 1.
+        p: The order of the Wasserstein distance. By default 2.
+        norm: The norm with which the Wasserstein ball measures a move. By default 2.
+        support: Bounds (lower, upper) on the returns in the Wasserstein ball. By default there are none.
+        center: The centre of the Wasserstein ball: the "sample", which is the default, or a fitted "normal" or
+            "student-t" distribution.
+        shape: Keeps only the "symmetric", "symmetric-unimodal" or "gaussian" distributions of a Gelbrich or
+            mean-covariance set.
+        estimator: How the mean and the covariance are estimated, as for `Gelbrich.from_samples`. By default "sample".
+        gamma1: The Delage–Ye set's bound on the mean. By default n/N, for n assets and N rows.
+        gamma2: The Delage–Ye set's bound on the second moments. By default (1 + √(n/N))².
+        blocks: For "finite" and "polytope", the rows are cut into this many consecutive blocks, and each block is one
+            model. By default 3.
         fixed: The columns that the Wasserstein or Gelbrich ball does not move, such as cash.
-        half_life: Each row is half as likely as the one this many rows younger.
-        solve_options: Arguments to `Problem.solve`.
-        objective: The least "risk"; the most expected "return"; the best "ratio" of the return above `riskless`
-            to the risk; or risk "parity".
-        max_risk: A cap on the robust risk.
-        risk_budgets: Each asset's share of the risk under "parity"; equal by default.
-        expected_returns: A forecast for each asset, in place of the sample mean in objectives and `target_return`.
-        target_return: A floor on the expected return.
-        budget: The sum of the weights, or a pair (lower, upper) with None for no limit.
-        riskless: The return of the wealth that the weights leave uninvested, or the cost of what they borrow.
-        min_weight: A number, one for each asset, or a dict by label. Below 0 it allows short sales, and None
-            sets no limit.
-        max_weight: Likewise.
-        groups: A list of (members, lower, upper): limits on a sum of weights, with None for no limit.
-        exposures: A list of (loadings, lower, upper): limits on a weighted sum of the weights, such as a beta.
-        max_assets: The most assets to hold. With this or `min_assets`, `min_weight` binds those that are held.
+        half_life: The number of rows over which the probability of a row halves with age. By default all rows are
+            equally likely.
+        solve_options: A dict of arguments to `Problem.solve`, such as `{"time_limit": 60}`.
+        objective: "risk" minimizes the risk, and "return" maximizes the expected return. "ratio" maximizes the expected
+            return above `riskless`, divided by the risk. "parity" gives each asset a set share of the risk.
+        max_risk: The largest robust risk allowed.
+        risk_budgets: Each asset's share of the risk under "parity". By default the shares are equal.
+        expected_returns: Your forecast for each asset. It replaces the sample mean in the objective and in
+            `target_return`, but not in the risk.
+        target_return: The least expected return allowed.
+        budget: The sum of the weights, or a pair (lower, upper) of limits on that sum, with None for no limit.
+        riskless: The return on wealth that is left uninvested, which is also the cost of borrowing. By default 0.
+        min_weight: The least weight of an asset: one number, one for each asset, or a dict by label. A negative number
+            allows short sales, and None sets no limit.
+        max_weight: The largest weight of an asset, in the same form.
+        groups: Limits on the total weight of groups of assets: a list of (members, lower, upper), with None for no
+            limit.
+        exposures: Limits on weighted sums of the weights, such as a beta: a list of (loadings, lower, upper).
+        max_assets: The most assets to hold. With this or `min_assets`, `min_weight` applies only to those held.
         min_assets: The fewest assets to hold. It needs a positive `min_weight`.
-        max_leverage: A cap on the sum of the sizes of the weights.
-        previous_weights: The holdings before the trade; none by default.
-        turnover_cost: Charged in the objective for each unit traded away from `previous_weights`.
-        max_turnover: A cap on the sum of the sizes of those trades. A first purchase, out of cash, is not capped.
-        benchmark: Weights by label. Without them, the benchmark's returns are the `y` of `fit`.
-        max_tracking_error: A cap on the sample standard deviation of the return less the benchmark's.
-        max_drawdown: A cap on the sample's largest fall from a peak, with returns summed and not compounded.
-        constraints: A function from the weights, a `Variable`, to a list of further constraints.
+        max_leverage: The largest sum of the absolute weights.
+        previous_weights: The weights before trading. By default all wealth is in cash.
+        turnover_cost: The cost of trading, as a fraction of the amount traded. It is charged in the objective.
+        max_turnover: The largest sum of all purchases and sales. A first purchase, out of cash, is not limited.
+        benchmark: The benchmark's weights, by label. Without them, pass the benchmark's returns as the `y` of `fit`.
+        max_tracking_error: The largest sample standard deviation of the portfolio's return less the benchmark's.
+        max_drawdown: The largest fall from a peak in the sample, with returns summed and not compounded.
+        constraints: A function that takes the weights, as a `Variable`, and returns a list of further constraints.
+
+    Examples:
+        >>> returns = ro.datasets.simulated_returns(250)[["AAPL", "JNJ", "WMT"]]
+        >>> model = ro.estimators.RobustPortfolio(radius=0.002, max_weight=0.5)
+        >>> model.fit(returns).weights_.round(2).tolist()
+        [0.09, 0.5, 0.41]
 
     Attributes:
-        weights_: The weights, in the order of the columns.
+        weights_: The weights, as an array in the order of the columns.
         ambiguity_: The name of the set that was used.
-        reason_: What `ambiguity="auto"` chose and why, in a sentence; None for a set that was named.
+        reason_: What `ambiguity="auto"` chose and why, in a sentence. It is None if you named the set.
         radius_: The radius that was used, or None if the set has none.
         risk_: The robust risk of the weights.
         result_: The `Result` of the solve. Its `value` is the objective, which includes the turnover cost.
     """
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Choose the weights for the returns `X`, one asset a column. Rows with dates may come in any order.
+        """Choose the weights, and return this estimator.
 
-        `y` is used only as the benchmark of `max_tracking_error`. `sample_weight` gives the rows' probabilities.
+        Args:
+            X: Simple returns as fractions, with a row for each period and a column for each asset. Rows with dates may
+                come in any order.
+            y: The benchmark's returns. They are used only for `max_tracking_error`.
+            sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally
+                likely.
         """
         if self._weighs_trades and not self.turnover_cost and self.previous_weights is None:
             warn("max_turnover has no effect without previous_weights.")
@@ -166,28 +193,49 @@ class RobustPortfolio(Portfolio, _Estimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The portfolio's return in each row."""
+        """Return the portfolio's return in each row of the assets' returns `X`."""
         table = self._matched(X)
         return self._returns(self.weights_, table)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the risk that the weights have on `X`, so that larger is better."""
+        """Return minus the risk of the portfolio on the returns `X`, so that larger is better.
+
+        The measure is evaluated on these rows alone, with no ambiguity set. `sample_weight` is as for `fit`, and `y` is
+        not used.
+        """
         return self._score("weights_", X, None, sample_weight)
 
 
 class IndexTracker(Tracker, _Estimator):
-    """The weights that minimize the robust risk of the distance from an index.
+    """Choose the weights with which a portfolio follows an index most closely.
 
-    The set covers the assets and the index together; in `fixed`, the index is called "index". The arguments and
-    attributes are those of `RobustPortfolio`, with the defaults `risk="mean"` and `ambiguity="gelbrich"`, and without
-    `target_return`, `benchmark` and risk parity. The "ratio" is that of the return above the index's.
+    The loss is the distance between the portfolio's return and the index's. The ambiguity set covers the assets and the
+    index together, and in `fixed` the index is called "index".
+
+    The other arguments and the attributes are those of `RobustPortfolio`, with the defaults `risk="mean"` and
+    `ambiguity="gelbrich"`. There is no `target_return`, `benchmark` or risk parity. The objective "ratio" uses the
+    expected return above the index's.
 
     Args:
-        error: "absolute" or "squared".
+        error: Whether the loss is the "absolute" or the "squared" difference between the two returns.
+
+    Examples:
+        >>> market = ro.datasets.simulated_returns(250, index=True)
+        >>> assets, index = market[["AAPL", "MSFT", "JNJ"]], market["INDEX"]
+        >>> tracker = ro.estimators.IndexTracker(radius=0.002).fit(assets, index)
+        >>> tracker.weights_.round(2).tolist()
+        [0.34, 0.46, 0.2]
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose the weights for the assets' returns `X` and the index's returns `y`."""
+        """Choose the weights, and return this estimator.
+
+        Args:
+            X: Simple returns as fractions, with a row for each period and a column for each asset.
+            y: The index's returns in the same periods.
+            sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally
+                likely.
+        """
         if y is None:
             raise ModelError(
                 "A tracker needs the index's returns: it requires y to be passed, but the target y is None."
@@ -196,12 +244,15 @@ class IndexTracker(Tracker, _Estimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The portfolio's return in each row."""
+        """Return the portfolio's return in each row of the assets' returns `X`."""
         table = self._matched(X)
         return self._returns(self.weights_, table)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Minus the risk of the error on this data: by default, minus the mean absolute error."""
+        """Return minus the risk of the error on this data, so that larger is better. The arguments are as for `fit`.
+
+        With the default `risk` and `error`, that is minus the mean absolute error.
+        """
         return self._score("weights_", X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
@@ -211,35 +262,49 @@ class IndexTracker(Tracker, _Estimator):
 
 
 class Newsvendor(Inventory, _Estimator):
-    """The orders that minimize the robust risk of the cost of having too much or too little.
+    """Choose how much of each product to order before the demand is known.
 
-    The arguments from `risk` to `solve_options` are those of `RobustPortfolio`, with the default `risk="mean"`.
+    The loss is the cost of the unmet demand plus the cost of the units left over, in one period. The arguments from
+    `risk` to `solve_options` are those of `RobustPortfolio`, with the default `risk="mean"`. An argument that describes
+    the products can be one number, one number for each product, or a dict by label.
 
     Args:
-        underage: The cost of each unit of unmet demand, such as price less cost: a number, one for each product, or
-            a dict by label.
-        overage: The cost of each unit left over, such as cost less salvage value; likewise.
-        capacity: A limit on the sum of the orders.
-        unit_cost: What each unit costs to order.
-        budget: A limit on what the orders cost in all.
+        underage: The cost of each unit of unmet demand, such as the price less the cost.
+        overage: The cost of each unit left over, such as the cost less the salvage value.
+        capacity: The most units that may be ordered in all. By default there is no limit.
+        unit_cost: What each unit costs to order. It is needed for `budget`.
+        budget: The most money that the orders may cost in all. By default there is no limit.
         whole_units: Whether the orders must be whole numbers.
-        stock: The units on hand, to which the orders add.
-        pack_size: The orders are multiples of these.
+        stock: The units on hand, to which the orders add. By default there are none.
+        pack_size: The number of units in a pack, if the orders must be whole packs.
+
+    Examples:
+        >>> demand = ro.datasets.simulated_demand(100)[["bread", "pies"]]
+        >>> shop = ro.estimators.Newsvendor(underage=3, overage=1, radius=2)
+        >>> shop.fit(demand).order_.round().tolist()
+        [144.0, 27.0]
 
     Attributes:
-        order_: The orders, in the order of the columns.
+        order_: The orders in units, as an array in the order of the columns.
         fill_rate_: The share of each product's demand in the sample that the stock and the order meet.
-        expected_profit_: Each product's mean on the sample of `underage` for each unit sold, less `overage` for each
-            unit left over.
+        expected_profit_: Each product's mean profit in the sample: `underage` for each unit sold, less `overage` for
+            each unit left over.
         ambiguity_: The name of the set that was used.
-        reason_: What `ambiguity="auto"` chose and why, in a sentence; None for a set that was named.
+        reason_: What `ambiguity="auto"` chose and why, in a sentence. It is None if you named the set.
         radius_: The radius that was used, or None if the set has none.
         risk_: The robust risk of the orders.
         result_: The `Result` of the solve.
     """
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Choose the orders for the demand `X`, one product a column. It takes no features, and does not use `y`."""
+        """Choose the orders, and return this estimator.
+
+        Args:
+            X: The past demand in units, with a row for each period and a column for each product.
+            y: Not used, because the model does not predict demand from features.
+            sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally
+                likely.
+        """
         if y is not None:
             warn("Newsvendor takes X as the demand, and does not use y. If y is the demand, call fit(y).")
         self.order_, sample = self._fit(X, None, sample_weight)
@@ -247,12 +312,16 @@ class Newsvendor(Inventory, _Estimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The orders, once for each row."""
+        """Return the orders, repeated once for each row of `X`."""
         rows = len(self._matched(X))
         return np.tile(self.order_, (rows, 1))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the risk of the cost that the orders have on the demand `X`."""
+        """Return minus the risk of the orders' cost on the demand `X`, so that larger is better.
+
+        The measure is evaluated on these rows alone, with no ambiguity set. `sample_weight` is as for `fit`, and `y` is
+        not used.
+        """
         return self._score("order_", X, None, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
@@ -262,9 +331,9 @@ class Newsvendor(Inventory, _Estimator):
 
 
 def expected_failed_checks(estimator: Any) -> dict[str, str]:
-    """The checks of scikit-learn that do not apply to these estimators, with the reasons.
+    """Return the checks of scikit-learn that do not apply to `estimator`, as a dict from each name to the reason.
 
-    It is what `check_estimator` and `parametrize_with_checks` take as `expected_failed_checks`.
+    Pass this function to `parametrize_with_checks`, or its result to `check_estimator`, as `expected_failed_checks`.
     """
     return {
         "check_fit1d": "A vector is taken as the history of one asset or product.",

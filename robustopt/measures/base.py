@@ -88,7 +88,17 @@ class Branch:
 
 
 class Measure(Frozen):
-    """A law-invariant function of a loss. Measures add and scale; calling one evaluates it."""
+    """A risk measure: a function that turns a random loss into one number. Larger values are worse.
+
+    The number depends only on the distribution of the loss. Call a measure to evaluate it, or pass it to `worst_case`
+    to optimize it. Measures can be added and multiplied by positive numbers, and distortions can also be subtracted. In
+    the formulas of the measures, L is the loss, E is the expectation, and x₊ is max(x, 0).
+
+    Examples:
+        >>> blend = 0.5 * ro.Mean() + 0.5 * ro.ES(0.5)
+        >>> round(blend([1, 2, 3, 4]), 3)
+        3.0
+    """
 
     __array_ufunc__ = None  # So that a NumPy number times a measure is a measure.
     _name: str
@@ -97,7 +107,15 @@ class Measure(Frozen):
         return self._name
 
     def __call__(self, losses: Any, weights: Any = None) -> float:
-        """The risk of samples of a loss (with their probabilities), a scalar model or a `scipy.stats` law."""
+        """Evaluate the risk of a loss.
+
+        Args:
+            losses: A sample of the loss, a model of one variable, or a `scipy.stats` distribution.
+            weights: The probabilities of the sample's values. By default they are equally likely.
+
+        Returns:
+            The risk, in the units of the loss. It may be infinite if the tail is heavy.
+        """
         value = self.of(as_law(losses if weights is None else Empirical(losses, weights)))
         if math.isnan(value):
             raise InfiniteRiskError(f"{self} is undefined on this law: it is ∞ − ∞, as the tails are too heavy.")
@@ -123,17 +141,20 @@ class Measure(Frozen):
 
     @property
     def is_homogeneous(self) -> bool:
-        """Whether scaling the loss scales the risk."""
+        """Whether multiplying the loss by a positive number multiplies the risk by the same number."""
         return all(branch.is_homogeneous and branch.penalty == 0 for branch in self.branches)
 
     @property
     def is_coherent(self) -> bool:
-        """Convex, monotone, homogeneous, and moved one for one by cash."""
+        """Whether the measure is convex, monotone and homogeneous, and rises by c when c is added to the loss."""
         cash = all(math.isclose(branch.total, 1) for branch in self.branches)
         return cash and self.is_convex and self.is_monotone and self.is_homogeneous
 
     def envelope(self) -> Measure:
-        """The measure with each distortion replaced by its concave envelope."""
+        """Return the measure with each distortion replaced by the least concave function above it.
+
+        For example, the envelope of value at risk is expected shortfall. A convex measure is returned as it is.
+        """
         if self.is_convex:
             return self
         if any(branch.extras for branch in self.branches):
@@ -142,7 +163,13 @@ class Measure(Frozen):
         return from_branches(f"({self}).envelope()", branches)
 
     def discretized(self, levels: int) -> Measure:
-        """A nearby measure made of finitely many ES: each smooth concave distortion becomes `levels` chords."""
+        """Return a nearby measure that is a mixture of finitely many expected shortfalls.
+
+        Some models can be solved exactly only for such a mixture.
+
+        Args:
+            levels: The number of straight segments that replace each smooth concave distortion.
+        """
         _checks.count("levels", levels)
         branches = [
             Branch(b.curve.chords(even_knots(b.curve, levels)), b.extras, b.penalty) if b.curve.smooth else b
@@ -183,11 +210,18 @@ class Measure(Frozen):
 
 
 class Distortion(Measure):
-    """The distortion riskmetric ∫ g(P(loss > x)) dx of a function g on [0, 1] with g(0) = 0.
+    """A risk measure that reweighs the probability of exceeding each loss by a function g of your own.
 
-    g acts on the survival probability, so a concave g is risk-averse. It need not be monotone, concave
-    or continuous. Its steps and kinks are found numerically, for probabilities from 1e-7 to 1 − 1e-7.
-    A spike narrower than 1e-3 can be missed: write it as a difference of `VaR` or `RVaR` measures.
+    For a loss L that is not negative, the risk is ∫ g(P(L > x)) dx. So g(t) = t gives the mean, and a concave g gives
+    more weight to large losses. The steps and kinks of g are found numerically, for probabilities from 1e-7 to 1 −
+    1e-7. A spike narrower than 1e-3 can be missed, so write one as a difference of `VaR` or `RVaR` measures.
+
+    Args:
+        g: A function on [0, 1] with g(0) = 0. It need not be monotone, concave or continuous.
+
+    Examples:
+        >>> round(ro.Distortion(np.sqrt)([0, 0, 0, 10]), 3)
+        5.0
     """
 
     curve: Curve
@@ -201,7 +235,7 @@ class Distortion(Measure):
         self._set(_name=name, curve=curve, branches=(Branch(curve),), **parameters)
 
     def g(self, tail: Any) -> Any:
-        """The distortion function at a survival probability."""
+        """Return the value of the distortion function at `tail`, a probability or an array of probabilities."""
         tail = np.asarray(tail, dtype=float)
         if not ((tail >= 0) & (tail <= 1)).all():
             raise ModelError(f"A distortion is defined on [0, 1], got {tail}.")
@@ -209,10 +243,14 @@ class Distortion(Measure):
 
 
 class Kusuoka(Measure):
-    """The largest of measure − penalty over a list of measures.
+    """The largest of several risk measures, each less a penalty.
 
-    With ES mixtures this is Kusuoka's representation of a law-invariant convex risk measure.
-    With any distortions it states preference robustness: the worst of several attitudes to risk.
+    Use it to be safe under several attitudes to risk at once. If the measures are mixtures of expected shortfalls, this
+    is Kusuoka's representation of a convex risk measure.
+
+    Args:
+        measures: A list of measures.
+        penalties: The amount to subtract from each measure, in the units of the loss. By default 0.
     """
 
     measures: tuple[Measure, ...]

@@ -29,7 +29,11 @@ class Extra(Measure):
 
 
 class Expectile(Extra):
-    """The x with level·E(L − x)₊ = (1 − level)·E(x − L)₊. It is coherent for level ≥ ½."""
+    """The expectile: the number x at which level·E(L − x)₊ = (1 − level)·E(x − L)₊, for the loss L.
+
+    Args:
+        level: Between 0 and 1. At 0.5 the expectile is the mean, and from 0.5 on it is coherent.
+    """
 
     level: float
     odds: float
@@ -65,7 +69,12 @@ class Expectile(Extra):
 
 
 class HigherOrder(Extra):
-    """The least value of x + c·‖(L − x)₊‖_p over x, for c ≥ 1 and p ≥ 1. At p = 1 it is ES(1 − 1/c)."""
+    """The higher-moment risk measure: the least value over x of x + c·(E(L − x)₊ᵖ)^(1/p), for the loss L.
+
+    Args:
+        c: The weight of the excess over x, at least 1.
+        p: The order of the moment, at least 1. At 1 the measure is `ES(1 - 1 / c)`.
+    """
 
     c: float
     p: float
@@ -113,7 +122,12 @@ class HigherOrder(Extra):
 
 
 class Semideviation(Extra):
-    """E[L] + weight·‖(L − E[L])₊‖_p, for a weight in [0, 1] and p ≥ 1."""
+    """The mean loss plus a multiple of its upper semideviation: E L + weight·(E(L − E L)₊ᵖ)^(1/p).
+
+    Args:
+        weight: From 0 to 1.
+        p: The order of the semideviation, at least 1. The usual semideviation has the order 2.
+    """
 
     weight: float
     p: float
@@ -143,7 +157,11 @@ class Semideviation(Extra):
 
 
 class MeanStd(Extra):
-    """E[L] + k·(standard deviation of L). On a sample the variance is that of its law, and divides by N."""
+    """The mean loss plus `k` standard deviations. On a sample of N values, the variance divides by N.
+
+    Args:
+        k: At least 0.
+    """
 
     is_monotone = False
     k: float
@@ -161,7 +179,11 @@ class MeanStd(Extra):
 
 
 class MeanVariance(Extra):
-    """E[L] + k·(variance of L). On a sample the variance is that of its law, and divides by N."""
+    """The mean loss plus `k` times its variance. On a sample of N values, the variance divides by N.
+
+    Args:
+        k: At least 0. It has the units of 1/loss, so it must change if you rescale the loss.
+    """
 
     is_monotone = is_homogeneous = False
     k: float

@@ -34,7 +34,15 @@ class Mean(Distortion):
 
 
 class ES(Distortion):
-    """Expected shortfall (CVaR): the mean of the worst 1 − level of outcomes."""
+    """Expected shortfall (ES), also called conditional value at risk (CVaR): the mean of the worst losses.
+
+    Args:
+        level: At least 0 and below 1. The worst 1 − level of outcomes are averaged, so 0.95 means the worst 5%.
+
+    Examples:
+        >>> round(ro.ES(0.5)([1, 2, 3, 4]), 3)
+        3.5
+    """
 
     level: float
 
@@ -47,7 +55,19 @@ CVaR = ES
 
 
 class VaR(Distortion):
-    """Value at risk: the smallest x with P(loss ≤ x) ≥ level, or with P(loss ≤ x) > level for side="right"."""
+    """Value at risk (VaR): the smallest x that the loss stays at or below with probability `level`.
+
+    VaR is not convex, so it can be optimized on fewer sets than expected shortfall can.
+
+    Args:
+        level: Between 0 and 1, such as 0.95.
+        side: "left" gives the smallest x with P(L ≤ x) ≥ level. "right" gives the smallest x with P(L ≤ x) > level.
+            They differ where the distribution function is flat at the level, as it can be for a sample.
+
+    Examples:
+        >>> ro.VaR(0.5)([1, 2, 3, 4]), ro.VaR(0.5, "right")([1, 2, 3, 4])
+        (2.0, 3.0)
+    """
 
     level: float
     side: str
@@ -60,7 +80,11 @@ class VaR(Distortion):
 
 
 class MedianShortfall(Distortion):
-    """The median of the worst 1 − level of outcomes, which is VaR((1 + level)/2)."""
+    """The median of the worst 1 − level of outcomes. It equals the value at risk at the level (1 + level)/2.
+
+    Args:
+        level: At least 0 and below 1, such as 0.99.
+    """
 
     level: float
 
@@ -70,7 +94,12 @@ class MedianShortfall(Distortion):
 
 
 class RVaR(Distortion):
-    """Range value at risk, or trimmed average VaR: the mean of the quantiles between two levels."""
+    """Range value at risk, also called trimmed average value at risk: the mean of the quantiles between two levels.
+
+    Args:
+        lower: The lower level, at least 0.
+        upper: The upper level, at most 1. Losses beyond it are ignored. At 1 the measure is `ES(lower)`.
+    """
 
     lower: float
     upper: float
@@ -85,10 +114,16 @@ class RVaR(Distortion):
 
 
 class Spectral(Distortion):
-    """∫ φ(u)·VaR(u) du for a non-negative, non-decreasing spectrum φ that integrates to 1.
+    """A spectral risk measure: the weighted mean ∫ φ(u)·VaR(u) du of the quantiles of the loss.
 
-    `spectrum` is a function on (0, 1), or a list for equally wide steps from the best loss to the worst:
-    their probabilities (which sum to 1) or their heights (which average 1).
+    Args:
+        spectrum: The weights φ, which must not be negative, must not decrease, and must integrate to 1. Give a function
+            on (0, 1), or a list of equally wide steps from the smallest loss to the largest. A list holds either the
+            steps' probabilities, which sum to 1, or their heights, which average 1.
+
+    Examples:
+        >>> round(ro.Spectral([0.25, 0.75])([0, 4]), 3)
+        3.0
     """
 
     def __init__(self, spectrum: Callable[[Any], Any] | Any):
@@ -114,7 +149,13 @@ def _power_slope(k: float, tail: Array, body: Array) -> Array:
 
 
 class PowerDistortion(Distortion):
-    """The spectrum k·u^(k−1), for k ≥ 1. For a whole k it is the expected worst of k independent losses."""
+    """The spectral risk measure that gives the quantile at level u the weight k·u^(k−1).
+
+    For a whole number k, it is the expected largest of k independent draws of the loss.
+
+    Args:
+        k: At least 1. At 1 the measure is the mean, and a larger k is more cautious.
+    """
 
     k: float
 
@@ -124,9 +165,9 @@ class PowerDistortion(Distortion):
 
 
 class Gini(Distortion):
-    """The Gini deviation ½·E|L − L'| of independent copies, with g(t) = t(1 − t).
+    """The Gini deviation, a measure of spread: half the mean distance between two independent draws of the loss.
 
-    `2 * Gini()` is the Gini mean difference.
+    Its distortion is g(t) = t(1 − t). The Gini mean difference is `2 * Gini()`.
     """
 
     def __init__(self) -> None:
@@ -144,7 +185,13 @@ def _weighting_slope(gamma: float, tail: Array, body: Array) -> Array:
 
 
 class TverskyKahneman(Distortion):
-    """The inverse-S weighting g(t) = t^γ / (t^γ + (1 − t)^γ)^(1/γ), for γ in (0, 1]."""
+    """The probability weighting of prospect theory: the distortion g(t) = t^γ / (t^γ + (1 − t)^γ)^(1/γ).
+
+    It has the shape of an inverse S, so it overweighs both the best and the worst outcomes, and is not convex.
+
+    Args:
+        gamma: The exponent γ, above 0 and at most 1. At 1 the measure is the mean.
+    """
 
     gamma: float
 
@@ -163,7 +210,13 @@ def _wang_slope(shift: float, tail: Array, body: Array) -> Array:
 
 
 class Wang(Distortion):
-    """Wang's transform g(t) = Φ(Φ⁻¹(t) + shift). It is coherent for shift ≥ 0."""
+    """Wang's transform: the distortion g(t) = Φ(Φ⁻¹(t) + shift), where Φ is the standard normal distribution function.
+
+    For a normal loss, the risk is the mean plus `shift` standard deviations.
+
+    Args:
+        shift: From −5 to 5. The measure is coherent if the shift is not negative.
+    """
 
     shift: float
 
@@ -182,7 +235,11 @@ def _hazard_slope(exponent: float, tail: Array, body: Array) -> Array:
 
 
 class ProportionalHazard(Distortion):
-    """g(t) = t^exponent, for an exponent in (0, 1]."""
+    """The proportional hazard transform: the distortion g(t) = t^exponent of the probability t of exceeding a loss.
+
+    Args:
+        exponent: Above 0 and at most 1. At 1 the measure is the mean, and a smaller exponent is more cautious.
+    """
 
     exponent: float
 
@@ -202,7 +259,11 @@ def _superquantile_slope(share: float, tail: Array, body: Array) -> Array:
 
 
 class SecondOrderSuperquantile(Distortion):
-    """The mean of ES(u) over the levels u above `level`."""
+    """The mean of the expected shortfalls at all levels above `level`. It is more cautious than `ES(level)`.
+
+    Args:
+        level: At least 0 and below 1.
+    """
 
     level: float
 
@@ -213,7 +274,11 @@ class SecondOrderSuperquantile(Distortion):
 
 
 class InterQuantileRange(Distortion):
-    """The right quantile at `level` less the left quantile at 1 − level."""
+    """A measure of spread: the right quantile at `level`, less the left quantile at 1 − level.
+
+    Args:
+        level: At least 0.5 and below 1. At 0.75 the measure is the interquartile range.
+    """
 
     level: float
 
@@ -224,7 +289,11 @@ class InterQuantileRange(Distortion):
 
 
 class InterESRange(Distortion):
-    """ES(level) of the loss plus ES(level) of its negative."""
+    """A measure of spread: the mean of the worst 1 − level of outcomes, less the mean of the best 1 − level.
+
+    Args:
+        level: At least 0.5 and below 1.
+    """
 
     level: float
 

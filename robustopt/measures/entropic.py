@@ -19,9 +19,13 @@ _COLDEST = 1e-13  # The least t that is tried, as a share of the law's spread. T
 
 
 class EVaR(Extra):
-    """Entropic value at risk: the least value of t·log(E exp(L/t) / (1 − level)) over t > 0.
+    """Entropic value at risk (EVaR): the least value of t·log(E exp(L/t) / (1 − level)) over t > 0.
 
-    It is coherent, and at least ES(level). It is infinite for a tail that is heavier than exponential.
+    It is coherent, and at least as large as the expected shortfall at the same level. It is infinite if the tail of the
+    loss L is heavier than exponential.
+
+    Args:
+        level: Between 0 and 1, such as 0.95.
     """
 
     level: float
