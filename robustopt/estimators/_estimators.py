@@ -112,7 +112,7 @@ class RobustPortfolio(Portfolio, _Estimator):
     option that the chosen ambiguity set does not have.
 
     Args:
-        risk: The risk measure, or its text as on the command line, such as "es:0.95" or "0.5*mean + 0.5*power:10".
+        risk: The risk measure, or its text as on the command line, such as `"es:0.95"` or `"mean + 2*es:0.9"`.
         ambiguity: The set to build around the returns: "wasserstein", "gelbrich", "mean-covariance", "delage-ye",
             "box", "ellipsoid", "chi-square", "kullback-leibler", "total-variation", "finite" or "polytope". "sample"
             trusts the returns as they are. "auto" takes the set, centre and default radius that did best in robustopt's
