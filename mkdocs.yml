@@ -100,6 +100,8 @@ plugins:
           options:
             # Private names, and members that only the rules and the evaluator use.
             filters: ["!^_[^_]", "!^(first_two|is_current|is_separable|member|moved|of|room|row_labels|tails)$"]
+            docstring_options: { returns_multiple_items: false, returns_named_value: false }
+            docstring_section_style: list # A table of arguments is too wide for the page.
             heading_level: 3
             merge_init_into_class: true
             show_bases: false

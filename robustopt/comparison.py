@@ -42,24 +42,32 @@ def compare(
     nominal: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Minimize the risk under each approach, and tabulate the answers. The variables keep their values.
+    """Minimize the risk under the nominal model, the worst case (WR) and model aggregation (MA2 and MA1).
+
+    The variables keep the values that they had before the call.
 
     Args:
         measure: The risk measure.
-        loss: The loss. If it has no variables, each risk is evaluated.
-        ambiguity: The set.
-        constraints: On the decisions.
-        cost: A convex cost added to every objective.
-        nominal: The model for the nominal row, in place of the set's centre.
-        **options: Passed to `Problem.solve`. `progress` also names each row as it starts; by default that happens on
-            a terminal, after two seconds.
+        loss: The loss, as for `worst_case`. If it has no variables, each risk is only evaluated.
+        ambiguity: The set of distributions that X may have.
+        constraints: A list of constraints on the decisions.
+        cost: A convex expression that is added to every objective.
+        nominal: The model for the nominal row. By default it is the centre of the set.
+        **options: Passed to `Problem.solve`. `progress` also names each row as it starts. By default that happens on a
+            terminal, after two seconds.
 
     Returns:
-        A frame indexed "nominal", "WR", "MA2" and "MA1". Its columns are `value`; `decision` (an array, or a dict
-        by name if there are several variables); the program's `kind` and its numbers of `variables` and
-        `constraints`; `time` in seconds; `gap`; and `reason`, for a row whose value is NaN or infinite.
-        A row that provably equals WR is copied from it, not solved: its `same_as` is "WR", its `why_same` gives
-        the reason, and its `time` is 0. In other rows both are empty.
+        A frame with the rows "nominal", "WR", "MA2" and "MA1". The column `value` is the optimal value, and `decision`
+        is an array, or a dict by name if there are several variables. `kind`, `variables` and `constraints` describe
+        the program, `time` is in seconds, and `gap` is as in `Result`. `reason` explains a value that is NaN or
+        infinite. A row that provably equals WR is copied and not solved. Its `same_as` is then "WR", its `why_same`
+        gives the reason, and its `time` is 0.
+
+    Examples:
+        >>> rivals = ro.FiniteSet([[2, 5, 8, 9], [-5, 9, 9, 9]])
+        >>> blend = 0.5 * ro.Mean() + 0.5 * ro.ES(0.5)
+        >>> ro.compare(blend, ro.Random(), rivals)["value"].round(3).to_dict()
+        {'nominal': 7.25, 'WR': 7.25, 'MA2': 7.5, 'MA1': 8.125}
     """
     ambiguity = as_ambiguity(ambiguity)
     worst = worst_case(measure, loss, ambiguity)

@@ -20,19 +20,23 @@ _CHOSEN_MEASURES = "limit chosen measures: ro.worst_case(measure, loss, ambiguit
 
 
 def dominated_by(benchmark: Any, loss: cp.Expression, ambiguity: Any, order: int = 2) -> list[cp.Constraint]:
-    """Constraints that make `loss` no riskier than `benchmark`, under every distribution of X in `ambiguity`.
+    """Constraints that make a loss no riskier than a benchmark, under every distribution in an ambiguity set.
 
-    The loss may then never exceed the benchmark's largest value. So a loss that is convex in X is refused on a moment
+    Such a loss can never exceed the benchmark's largest value. So a loss that is convex in X is refused on a moment
     set, and on a Wasserstein ball with finite p, unless the set has a support.
 
     Args:
-        benchmark: The law of a loss: samples, a scalar model or a `scipy.stats` law. One that is not discrete needs
-            as the set a model, or a `FiniteSet` or `Polytope` of models. Each must be an equally likely sample, or,
-            at order 2, a `Normal` or `StudentT` of the benchmark's own family.
-        loss: As for `worst_case`.
-        ambiguity: A set, or one model.
-        order: 2 for the increasing convex order, in which no ES exceeds the benchmark's. 1 for first-order dominance,
-            in which no VaR does; on scenarios that is a mixed-integer program.
+        benchmark: The distribution of the benchmark's loss: a sample, a model of one variable, or a `scipy.stats`
+            distribution. If it is not discrete, `ambiguity` must be one model, or a `FiniteSet` or `Polytope` of
+            models. Each of those must be a sample with equally likely rows or, at order 2, a `Normal` or `StudentT` of
+            the benchmark's own family.
+        loss: The loss, as for `worst_case`.
+        ambiguity: The set of distributions that X may have, or one model.
+        order: At order 2, no expected shortfall may exceed the benchmark's. At order 1, no quantile may, and on
+            scenarios that gives a mixed-integer program.
+
+    Returns:
+        A list of constraints for `ro.Problem`.
     """
     _checks.choice("order", order, (1, 2))
     given = as_model(benchmark, "benchmark")

@@ -12,7 +12,7 @@ from robustopt._console import printable
 
 
 class RobustOptError(Exception):
-    """The root of all robustopt errors."""
+    """The base class of all robustopt errors."""
 
     def __str__(self) -> str:
         return printable(super().__str__())

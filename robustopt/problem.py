@@ -37,10 +37,23 @@ few scenarios. The program of the rule follows."""
 
 
 class Problem:
-    """A cvxpy objective and constraints, in which risk terms may appear wherever a convex expression can.
+    """An optimization problem that may hold risk terms. Use it in place of `cp.Problem`.
 
-    The objective may also be a ratio, `cp.Maximize(reward / risk)` or `cp.Minimize(risk / reward)`, of a concave
-    reward and a convex risk that stays positive.
+    Args:
+        objective: A `cp.Minimize` or `cp.Maximize`. Risk terms may appear wherever a convex expression can. The
+            objective may also be a ratio, `cp.Maximize(reward / risk)` or `cp.Minimize(risk / reward)`, of a concave
+            reward and a convex risk that stays positive.
+        constraints: A list of cvxpy constraints, which may also hold risk terms. By default there are none.
+
+    Examples:
+        Each unit short costs 3, and each unit left over costs 1.
+
+        >>> D, order = ro.Random(), cp.Variable()
+        >>> cost = 3 * cp.pos(D - order) + cp.pos(order - D)
+        >>> risk = ro.worst_case(ro.Mean(), cost, ro.MeanCovariance(100, 30**2))
+        >>> result = ro.Problem(cp.Minimize(risk)).solve()
+        >>> print(f"order {order.value:.0f}, cost {result.value:.0f}")
+        order 117, cost 52
     """
 
     _ratio: Ratio | None = None
@@ -76,20 +89,25 @@ class Problem:
         return list(self._model.constraints)
 
     def solve(self, solver: str | None = None, form: str = "reduced", method: str = "auto", **options: Any) -> Result:
-        """Solve, and check the answer by evaluating every risk and constraint at it.
+        """Solve the problem, and check the answer by evaluating every risk and constraint at it.
 
         Args:
-            solver: Any solver that cvxpy has. By default Clarabel, with HiGHS or SCIP for integers.
+            solver: The name of any solver that cvxpy has. By default Clarabel, with HiGHS or SCIP for integers.
             form: "reduced" for the smallest exact program, or "textbook" for the program as the papers print it.
-            method: "direct" writes a row for each scenario, "iterative" generates cuts, and "auto" picks by size.
-            **options: `tolerance` (the relative gap to reach, 1e-6), `time_limit` (seconds), `progress`, `verbose`,
-                and, if `solver` is named, that solver's own options.
+            method: "direct" solves one program that holds every scenario. "iterative" solves a series of smaller
+                programs. "auto" chooses by the size of the problem.
+            **options: `tolerance` is the relative gap to reach, 1e-6 by default. `time_limit` is in seconds, and by
+                default there is none. `progress` reports on a long solve, by default only on a terminal. `verbose`
+                prints the solver's log. If you name a `solver`, you can also pass its own options.
+
+        Returns:
+            The optimal value, with the details of the solve. The decision is in the variables' `value`.
 
         Raises:
-            InfeasibleError: With a smallest set of constraints in conflict.
-            UnboundedError: With the variables that run away.
-            UnsupportedError: With the reason, and the nearest model that works.
-            SolverError: With everything that was tried, if no answer passes the check.
+            InfeasibleError: If no decision meets the constraints. It names a smallest set of them that conflict.
+            UnboundedError: If the objective improves without limit. It names the variables that run away.
+            UnsupportedError: If no exact method applies. It gives the reason, and the nearest model that works.
+            SolverError: If no answer passes the check. It lists everything that was tried.
         """
         settings = Settings.of(solver, form, method, **options)
         try:
@@ -104,7 +122,7 @@ class Problem:
         return solve(self._model, settings) if self._ratio is None else self._ratio.solve(settings)
 
     def compile(self, form: str = "reduced") -> Program:
-        """The whole conic program."""
+        """Return the conic program of this problem, without solving it. `form` is as for `solve`."""
         if self._ratio is not None:
             raise UnsupportedError(
                 "A ratio is solved by a series of programs. With its optimal value r, the last of them is that of "
@@ -114,9 +132,10 @@ class Problem:
         return Program(model.program(_checks.choice("form", form, FORMS), never), self._rule is not None)
 
     def explain(self, form: str | None = None) -> Explanation:
-        """The derivation, from the rules that ran: those of the last solve, unless `form` is given.
+        """Return the steps that turn this problem into a conic program, as a string that Jupyter typesets.
 
-        It is a string, which Jupyter shows as typeset mathematics.
+        Args:
+            form: "reduced" or "textbook", as for `solve`. By default the steps are those of the last solve.
         """
         from robustopt.explain import Explanation, explain
 

@@ -28,7 +28,10 @@ from robustopt.solving.affine_rule import bracketed
 
 @dataclass(frozen=True)
 class Bracket:
-    """Bounds on a risk. It is `exact` if its ends agree to 1e-6; `method` says where they come from."""
+    """A `lower` and an `upper` bound on a risk.
+
+    `exact` says whether the two agree to within 1e-6, and `method` says where they come from.
+    """
 
     lower: float
     upper: float
@@ -37,9 +40,9 @@ class Bracket:
 
 
 class Term(Risk):
-    """The risk of a loss under ambiguity: a convex scalar cvxpy expression, for use in `ro.Problem`.
+    """A risk term: the risk of a loss under ambiguity, as a convex scalar cvxpy expression.
 
-    Build one with `worst_case`, `aggregated` or `best_case`.
+    Build one with `worst_case`, `aggregated` or `best_case`, and use it in an `ro.Problem`.
     """
 
     @property
@@ -78,21 +81,25 @@ class Term(Risk):
 
     @property
     def method(self) -> str:
-        """How `value` is found, or why it is infinite."""
+        """A phrase that says how `value` is found, or why it is infinite."""
         return self._assessed().method
 
     def bracket(self) -> Bracket:
-        """A bracket on the risk, for the cases that have no exact value."""
+        """Return a lower and an upper bound on the risk. Use it where `value` has no exact method."""
         found = self._assessed()
         lower, upper = found.bracket or (found.value, found.value)
         return Bracket(float(lower), float(upper), found.proven and found.uncertainty <= TOLERANCE, found.method)
 
     def worst_distribution(self, continuous: bool = False) -> Model:
-        """A distribution in the set under which the loss has this risk.
+        """Return a distribution of X from the set under which the loss has this risk.
 
-        Where the supremum is not attained, the model's `attained` is False and its `tolerance` is the shortfall.
-        On a moment set, the worst law of a smooth spectrum and an affine loss is given as some thousands of atoms,
-        unless `continuous` asks for the law itself.
+        Sometimes the worst case is only approached, and no distribution reaches it. The result's `attained` is then
+        False, and its `tolerance` is the amount by which its risk falls short.
+
+        Args:
+            continuous: On a moment set, a smooth spectral measure of an affine loss has a continuous worst
+                distribution. By default it is returned as some thousands of scenarios. Pass True to get the
+                distribution itself.
         """
         if self.approach.startswith("MA"):
             raise UnsupportedError(
@@ -110,7 +117,14 @@ class Term(Risk):
         return model._with(attained=False, tolerance=shortfall, note=note.lstrip("; "))
 
     def contributions(self, decision: cp.Variable) -> Array:
-        """The Euler allocation: each entry of `decision` times the risk's slope in it. The parts sum to the risk."""
+        """Split the risk among the entries of a decision by Euler's rule.
+
+        Args:
+            decision: One of the loss's variables, such as the portfolio's weights.
+
+        Returns:
+            An array with each entry of the decision times the slope of the risk in that entry. It sums to the risk.
+        """
         if not any(decision is variable for variable in self.reading.variables):
             names = _checks.listed(variable.name() for variable in self.variables())
             raise ModelError(f"contributions takes one of the loss's variables: {names}.")
@@ -152,28 +166,75 @@ def _term(measure: Any, loss: Any, ambiguity: Any, approach: Approach) -> Term:
 
 
 def worst_case(measure: Measure, loss: cp.Expression, ambiguity: Any) -> Term:
-    """WR: the largest risk of `loss` over the distributions of X in `ambiguity`, a set or one model."""
+    """The worst-case risk (WR): the largest risk that the loss has under any distribution in an ambiguity set.
+
+    Args:
+        measure: The risk measure, such as `ES(0.95)` or `Mean()`.
+        loss: A scalar cvxpy expression in one `Random` and your variables. It must be convex in the variables. Large
+            values are bad, so the loss of a portfolio is `-w @ X`.
+        ambiguity: The set of distributions that X may have. A single model or a sample is also accepted, and gives the
+            ordinary risk under that model.
+
+    Returns:
+        An expression to minimize or to limit in an `ro.Problem`. Its `value` is the risk at the variables' current
+        values, in the units of the loss.
+
+    Examples:
+        >>> X = ro.Random()
+        >>> ball = ro.Wasserstein([1, 2, 3, 4], radius=0.1, p=1)
+        >>> round(ro.worst_case(ro.ES(0.5), X, ball).value, 3)
+        3.7
+    """
     return _term(measure, loss, ambiguity, "WR")
 
 
 def aggregated(measure: Measure, loss: cp.Expression, ambiguity: Any, order: int = 2) -> Term:
-    """MA: the risk of the robust model, the least law that dominates the loss under every distribution in the set.
+    """The risk under model aggregation (MA): the risk of one robust model that dominates the whole ambiguity set.
 
-    `order` is 2 for the increasing convex order, or 1 for first-order dominance.
+    The robust model is the least risky distribution that is at least as risky as the loss under every distribution in
+    the set. For a coherent measure, this risk is at least as large as that of `worst_case`.
+
+    Args:
+        measure: The risk measure.
+        loss: The loss, as for `worst_case`.
+        ambiguity: The set of distributions that X may have.
+        order: What "at least as risky" means. At order 2 (MA2) it compares every expected shortfall, which is the
+            increasing convex order. At order 1 (MA1) it compares every quantile, which is more cautious.
+
+    Returns:
+        An expression to minimize or to limit in an `ro.Problem`.
+
+    Examples:
+        >>> X, rivals = ro.Random(), ro.FiniteSet([[2, 5, 8, 9], [-5, 9, 9, 9]])
+        >>> blend = 0.5 * ro.Mean() + 0.5 * ro.ES(0.5)
+        >>> round(ro.worst_case(blend, X, rivals).value, 3)
+        7.25
+        >>> round(ro.aggregated(blend, X, rivals).value, 3)
+        7.5
     """
     return _term(measure, loss, ambiguity, "MA1" if _checks.choice("order", order, (1, 2)) == 1 else "MA2")
 
 
 def best_case(measure: Measure, loss: cp.Expression, ambiguity: Any) -> Term:
-    """The smallest risk over the set. It evaluates with `.value`, and cannot be optimized."""
+    """The smallest risk that the loss has under any distribution in an ambiguity set.
+
+    The arguments are those of `worst_case`. Read the risk from the result's `value`. It cannot be optimized.
+    """
     return _term(measure, loss, ambiguity, "best")
 
 
 def worst_probability(event: Any, ambiguity: Any) -> float:
-    """The largest probability of an event over the distributions in `ambiguity`, at the variables' current values.
+    """The largest probability that an event has under any distribution in an ambiguity set.
 
-    The event is a cvxpy inequality in X, such as `cp.abs(w @ X) >= 3`, or a list of them. It happens where all their
-    entries hold, and it includes its boundary.
+    Args:
+        event: A cvxpy inequality in X, such as `cp.abs(w @ X) >= 3`, or a list of them. The event happens where all
+            their entries hold, and it includes its boundary. Variables are taken at their current values.
+        ambiguity: The set of distributions that X may have.
+
+    Examples:
+        >>> known = ro.MeanCovariance(0, 1)
+        >>> round(ro.worst_probability(ro.Random() >= 2, known), 3)
+        0.2
     """
     inequalities = list(event) if isinstance(event, list | tuple) else [event]
     if not inequalities or not all(isinstance(one, Inequality) for one in inequalities):
@@ -192,10 +253,21 @@ def worst_probability(event: Any, ambiguity: Any) -> float:
 
 
 def robust_model(loss: cp.Expression, ambiguity: Any, order: int = 2) -> Law:
-    """The least law that dominates the loss under every distribution in the set, at the variables' current values.
+    """The robust model: the least risky distribution that dominates the loss under every distribution in a set.
 
-    It has `cdf`, `sf`, `ppf`, `mean`, `rvs` and `stop_loss`, and `atoms` and `weights` where it is discrete.
-    Any measure evaluates on it.
+    Args:
+        loss: The loss, as for `worst_case`. It is taken at the variables' current values.
+        ambiguity: The set of distributions that X may have.
+        order: The order of dominance, 2 or 1, as for `aggregated`.
+
+    Returns:
+        A distribution of the loss, on which any measure can be evaluated. If it is discrete, it also has `atoms` and
+        `weights`.
+
+    Examples:
+        >>> rivals = ro.FiniteSet([[0, 4], [1, 2]])
+        >>> ro.robust_model(ro.Random(), rivals, order=1).atoms.tolist()
+        [1.0, 4.0]
     """
     order, (reading, ambiguity) = int(_checks.choice("order", order, (1, 2))), _matched(loss, ambiguity)
     try:

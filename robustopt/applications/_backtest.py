@@ -50,32 +50,44 @@ def backtest(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Backtest:
-    """Fit on `train` rows, hold the weights over the next `hold` rows, and repeat.
+    """Test a strategy on past returns: fit it on `train` rows, hold its weights for the next `hold` rows, and repeat.
 
-    A decision sees only rows before those on which it is held. A window that fails is listed in `failures`, and
-    the decision before it stands. If every window of a strategy fails, and no other was given, its error is raised.
+    A decision sees only the rows before those on which it is held. If a fit fails, its window is listed in `failures`,
+    and the decision before it stays in place. If every window of a strategy fails, and no other strategy was given, its
+    error is raised.
 
     Args:
-        strategy: A `RobustPortfolio` or `IndexTracker`; any estimator that has `weights_` after `fit`, also
-            within a pipeline or a search; a function from past returns to weights; or a dict of these by name.
-        returns: Fractional simple returns, one asset a column, oldest row first. NaN marks an asset that has not
-            joined yet, or has left.
+        strategy: A `RobustPortfolio` or `IndexTracker`; any estimator that has `weights_` after `fit`, also within a
+            pipeline or a search; a function from past returns to weights; or a dict of these by name.
+        returns: Simple returns as fractions, with a column for each asset and the oldest row first. NaN marks an asset
+            that has not joined yet, or has left.
         index: The returns of the index to track, or to measure the tracking error against.
-        train: The rows that each decision sees. By default half of them.
-        hold: The rows between decisions. By default as many as make 20 windows.
-        expanding: Whether each decision sees all earlier rows.
+        train: The number of rows that each decision sees. By default half of all rows.
+        hold: The number of rows between decisions. By default as many as make 20 windows.
+        expanding: Whether each decision sees all earlier rows, and not only the last `train`.
         drift: Whether the weights drift with prices between decisions. Otherwise they are restored in every row.
         drop_last: Whether to leave out a last window that is shorter than `hold`.
-        cost: Charged on each unit of wealth traded, after the first purchase.
-        level: Of the realized ES.
-        periods_per_year: For the yearly figures. By default from the dates, and 1 without them.
-        baselines: Whether to add equal weights, the sample-average portfolio and Markowitz's least variance.
-            The last two keep the limits of the first strategy.
-        min_history: The rows without a gap that an asset needs just before a decision to take part in it; by
-            default `train`. The decision sees the rows that all those assets have.
-        sample_weight: The rows' probabilities in the fits, up to a factor.
-        n_jobs: The number of processes, as in joblib.
-        progress: Whether to show a bar. By default, on a terminal.
+        cost: The cost of trading, as a fraction of the amount traded. The first purchase is not charged.
+        level: The level of the expected shortfall in the summary, 0.95 by default.
+        periods_per_year: The number of rows in a year, for the yearly figures. By default it is found from the dates,
+            and it is 1 without them.
+        baselines: Whether to add three strategies to compare with: equal weights, the same model with no ambiguity
+            ("sample average"), and the least variance ("Markowitz"). The last two keep the first strategy's limits.
+        min_history: The number of rows without a gap that an asset needs just before a decision, in order to take part
+            in it. By default `train`. The decision sees the rows that all those assets have.
+        sample_weight: Numbers in proportion to the probabilities of the rows in the fits. By default they are equal.
+        n_jobs: The number of processes, or -1 for all cores. By default one.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+
+    Returns:
+        A summary of each strategy, with its out-of-sample returns and its weights.
+
+    Examples:
+        >>> returns = ro.datasets.simulated_returns(120)[["AAPL", "JNJ", "WMT"]]
+        >>> model = ro.estimators.RobustPortfolio()
+        >>> test = ro.backtest({"robust": model}, returns, train=60, hold=30)
+        >>> test.summary.index.tolist()
+        ['robust', 'equal weights', 'sample average', 'Markowitz']
     """
     history = _history(returns, index, sample_weight)
     table = history.table

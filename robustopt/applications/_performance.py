@@ -16,16 +16,17 @@ from robustopt.solving.tolerances import FAINT, ROUNDING
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
-    """The outcome of `backtest`.
+    """The outcome of `backtest`. Returns and risks are fractions.
 
     Attributes:
-        summary: One row a strategy. `return` (the mean), `volatility`, `sharpe` (above `riskless`),
-            `turnover` and `tracking_error` are per year; `es` and `mean_absolute_error` are per row; `drawdown`
-            is the largest fall from a peak; `failures` counts windows. The two errors need an index.
-        returns: The out-of-sample returns after costs, one column a strategy.
+        summary: A frame with a row for each strategy. `return` (the mean), `volatility`, `sharpe` (of the return above
+            `riskless`), `turnover` and `tracking_error` are per year. `es` (expected shortfall) and
+            `mean_absolute_error` are per row. `drawdown` is the largest fall from a peak, and `failures` counts the
+            windows that gave no decision. The two errors are present only if an index was given.
+        returns: The out-of-sample returns after costs, with a column for each strategy.
         weights: For each strategy, its decisions, indexed by the first row on which each was held.
         failures: The `strategy`, `start` and `reason` of each window that gave no decision.
-        periods_per_year: Rows in a year. It is 1 where it was not given and the rows have no dates.
+        periods_per_year: The number of rows in a year. It is 1 if it was not given and the rows have no dates.
     """
 
     summary: pd.DataFrame

@@ -55,21 +55,25 @@ def cross_validate_radius(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
-    """The radius whose decisions had the least risk on later rows that they had not seen.
+    """Find the radius whose decisions had the least risk on later rows that they had not seen.
 
-    The rows are cut into `folds` + 1 consecutive blocks, as by scikit-learn's `TimeSeriesSplit`. Each block but
-    the first is scored with the decision fitted on all rows before it. The strategy's own measure is taken once,
-    over the losses of all these blocks, since one block holds few tail events.
+    The rows are cut into `folds` + 1 consecutive blocks, as by scikit-learn's `TimeSeriesSplit`. Each block but the
+    first is scored with the decision fitted on all rows before it. The strategy's own measure is evaluated once, on the
+    losses of all these blocks together, because a single block holds few extreme losses.
 
     Args:
         strategy: A `RobustPortfolio`, `IndexTracker` or `Newsvendor`. It is not changed, and its radius is not used.
         samples: Returns or demand, oldest row first.
-        index: The index's returns, for a tracker or a cap on the tracking error.
-        radii: By default 0, eight radii around the set's default, and for a Gelbrich ball its confidence radius.
-        folds: The number of blocks that are scored.
-        sample_weight: The rows' probabilities, up to a factor.
-        n_jobs: The number of processes, as in joblib.
-        progress: Whether to show a bar. By default, on a terminal.
+        index: The index's returns, for a tracker or a limit on the tracking error.
+        radii: The radii to try. By default 0, eight radii around the set's default, and for a Gelbrich ball its
+            confidence radius.
+        folds: The number of blocks that are scored, 5 by default.
+        sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally likely.
+        n_jobs: The number of processes, or -1 for all cores. By default one.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+
+    Returns:
+        The best radius, and the out-of-sample risk of every radius that was tried.
     """
     sample = prepared(strategy, samples, index, sample_weight)
     return cross_validated(strategy, sample, radii, folds, n_jobs, progress, forward=True)
@@ -179,18 +183,22 @@ def confidence_radius(
     block: int = 1,
     seed: int = 0,
 ) -> float:
-    """A bootstrap radius at which the Gelbrich ball around the estimate holds the true mean and covariance.
+    """Estimate the radius that a Gelbrich ball needs in order to hold the true mean and covariance.
 
-    It is the `confidence` quantile of the Gelbrich distance from the estimate to those of resampled data.
-    The coverage is approximate: it is measured in the manual.
+    The data is resampled many times (the bootstrap). The radius is the `confidence` quantile of the Gelbrich distance
+    from the estimate to the estimates of the resampled data. The confidence is only approximate, and the manual gives
+    its measured coverage.
 
     Args:
-        samples: One observation a row.
-        confidence: The probability to aim for.
-        estimator: As for `Gelbrich.from_samples`.
+        samples: The data, with one observation in each row.
+        confidence: The probability that the ball should hold the true moments, 0.95 by default.
+        estimator: How the mean and the covariance are estimated, as for `Gelbrich.from_samples`.
         resamples: The number of bootstrap samples.
-        block: Rows are drawn in runs of this length, which keeps serial dependence.
-        seed: Seeds the draws.
+        block: Rows are drawn in runs of this length, which keeps the dependence between neighbouring rows.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The radius, in the units of the samples.
     """
     if is_out_of_order((table := as_table(samples)).index):
         table = table.sort_index(kind="stable")

@@ -25,11 +25,11 @@ _FRONTIER_POINTS = 12
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """Optimal values and decisions, indexed by radius or by return target.
+    """The outcome of `sweep_radius` or `frontier`. Each attribute is indexed by radius or by return target.
 
     Attributes:
-        values: The optimal value at each point: NaN where there is none, and infinite where the risk is.
-        decisions: One row a point, one column an asset or a product.
+        values: The optimal value at each point. It is NaN where there is none, and infinite where the risk is infinite.
+        decisions: A frame with a row for each point, and a column for each asset or product.
         gaps: The relative gap of each solve. It is above 1e-6 only under a time limit or a looser tolerance.
         failures: The reason, for each point that has no decision.
     """
@@ -50,16 +50,19 @@ def sweep_radius(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """Solve at each radius.
+    """Solve one problem at many radii, to see how its value and its decision depend on the radius.
 
     Args:
         strategy: A `RobustPortfolio`, `IndexTracker` or `Newsvendor`. It is not changed, and its radius is not used.
-        samples: Returns or demand, one observation a row.
-        index: The index's returns, for a tracker or a cap on the tracking error.
-        radii: By default 0, and eight radii around the set's default.
-        sample_weight: The rows' probabilities, up to a factor.
-        n_jobs: The number of processes, as in joblib.
-        progress: Whether to show a bar. By default, on a terminal.
+        samples: Returns or demand, with one observation in each row.
+        index: The index's returns, for a tracker or a limit on the tracking error.
+        radii: The radii to solve at. By default 0, and eight radii around the set's default.
+        sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally likely.
+        n_jobs: The number of processes, or -1 for all cores. By default one.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+
+    Returns:
+        The optimal values and decisions, indexed by radius. `plot.radius_sweep` draws them.
     """
     return sweep_of(strategy, prepared(strategy, samples, index, sample_weight), radii, n_jobs, progress)
 
@@ -79,17 +82,21 @@ def frontier(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """The efficient frontier: the least robust risk at each floor on the expected return.
+    """Compute the efficient frontier: the least robust risk for each target of the expected return.
 
     Args:
         strategy: A `RobustPortfolio`. It is not changed, and its `objective` and `target_return` are not used.
-        returns: One asset a column.
-        index: The index's returns, for a cap on the tracking error.
-        targets: By default twelve, from the least risky portfolio's return to the largest that the limits allow.
-            Where they allow any, the targets go as far as the best asset's, or else a little beyond the first.
-        sample_weight: The rows' probabilities, up to a factor.
-        n_jobs: The number of processes, as in joblib.
-        progress: Whether to show a bar. By default, on a terminal.
+        returns: Simple returns as fractions, with a row for each period and a column for each asset.
+        index: The index's returns, for a limit on the tracking error.
+        targets: The least expected returns to solve for, as fractions for one row. By default there are twelve, from
+            the return of the least risky portfolio to the largest that the limits allow. If the limits allow any
+            return, the targets go as far as the best asset's, or else a little beyond the first.
+        sample_weight: Numbers in proportion to the probabilities of the rows. By default the rows are equally likely.
+        n_jobs: The number of processes, or -1 for all cores. By default one.
+        progress: Whether to show a progress bar. By default it is shown on a terminal.
+
+    Returns:
+        The least risks and their weights, indexed by target. `plot.frontier` draws the risks.
     """
     if not isinstance(strategy, Portfolio):
         raise ModelError(f"A frontier needs a RobustPortfolio, got {type(strategy).__name__}.")

@@ -52,29 +52,51 @@ def _both(book: Book, k: float, stressed_k: float) -> Array:
 
 
 def basel2(scenarios: Any, k: float = 3) -> float:
-    """The Basel II charge: the larger of the newest 99% VaR and `k` times its average over 60 days.
+    """The Basel II charge: the larger of the newest 99% value at risk and `k` times its average over 60 days.
 
-    `scenarios` holds 60 samples of the ten-day loss, newest first: a list, or an array with one a row.
+    Args:
+        scenarios: 60 samples of the ten-day loss, newest first: a list, or an array with a sample in each row.
+        k: The regulator's multiplier, at least 3.
+
+    Returns:
+        The capital charge, in the units of the losses.
     """
     return _charge(Book.whole(_days("scenarios", scenarios)).losses, _MARKET, _multiplier("k", k)).item()
 
 
 def basel3(scenarios: Any, stressed: Any, k: float = 3, stressed_k: float = 3) -> float:
-    """The Basel III charge: `basel2` of the current samples plus `basel2` of 60 samples from a period of stress."""
+    """The Basel III charge: `basel2` of the current samples plus `basel2` of samples from a period of stress.
+
+    Args:
+        scenarios: 60 samples of the ten-day loss, as for `basel2`.
+        stressed: 60 samples of the same loss under stress, in the same form.
+        k: The multiplier of the current average, at least 3.
+        stressed_k: The multiplier of the stressed average, at least 3.
+
+    Returns:
+        The capital charge, in the units of the losses.
+    """
     return _both(Book.whole(_days("scenarios", scenarios) | _days("stressed", stressed)), k, stressed_k).item()
 
 
 def irc(scenarios: Any) -> float:
-    """The incremental risk charge: the larger of the newest 99.9% VaR and its average over twelve weeks.
+    """The incremental risk charge: the larger of the newest 99.9% value at risk and its average over twelve weeks.
 
-    `scenarios` holds samples of the one-year loss from default and migration, newest first: from 12 weekly ones to 60
-    daily ones. Any other number is averaged too, with a warning.
+    Args:
+        scenarios: Samples of the one-year loss from default and migration, newest first. There should be from 12 weekly
+            ones to 60 daily ones. Any other number is averaged too, with a warning.
+
+    Returns:
+        The capital charge, in the units of the losses.
     """
     return _charge(Book.whole(_twelve_weeks(scenarios)).losses, _INCREMENTAL, 1).item()
 
 
 def basel2_allocation(scenarios: Any, k: float = 3, *, positions: Any = None) -> Any:
-    """`basel2` split over positions by Euler's rule. Each scenario is a matrix, as for `allocation`."""
+    """Split the charge of `basel2` among positions by Euler's rule, so that the parts sum to the charge.
+
+    Each sample is a matrix with a column for each position. `positions` and the result are as for `allocation`.
+    """
     book = Book.split(_days("scenarios", scenarios), positions)
     return book.labelled(_charge(book.losses, _MARKET, _multiplier("k", k)))
 
@@ -82,12 +104,18 @@ def basel2_allocation(scenarios: Any, k: float = 3, *, positions: Any = None) ->
 def basel3_allocation(
     scenarios: Any, stressed: Any, k: float = 3, stressed_k: float = 3, *, positions: Any = None
 ) -> Any:
-    """`basel3` split over positions by Euler's rule. Each scenario is a matrix, as for `allocation`."""
+    """Split the charge of `basel3` among positions by Euler's rule, so that the parts sum to the charge.
+
+    Each sample is a matrix with a column for each position. `positions` and the result are as for `allocation`.
+    """
     book = Book.split(_days("scenarios", scenarios) | _days("stressed", stressed), positions)
     return book.labelled(_both(book, k, stressed_k))
 
 
 def irc_allocation(scenarios: Any, *, positions: Any = None) -> Any:
-    """`irc` split over positions by Euler's rule. Each scenario is a matrix, as for `allocation`."""
+    """Split the charge of `irc` among positions by Euler's rule, so that the parts sum to the charge.
+
+    Each sample is a matrix with a column for each position. `positions` and the result are as for `allocation`.
+    """
     book = Book.split(_twelve_weeks(scenarios), positions)
     return book.labelled(_charge(book.losses, _INCREMENTAL, 1))

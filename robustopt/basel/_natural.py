@@ -173,7 +173,7 @@ class NaturalRiskStatistic(Frozen):
         return self.scale * largest(sums)
 
     def __call__(self, scenarios: Any) -> float:
-        """The risk, from a sample of the loss in each scenario."""
+        """Return the risk, given `scenarios`, a list with a sample of the loss for each scenario."""
         samples = named("scenarios", scenarios, len(self.weights[0]))
         return self._parts(samples, Book.whole(samples)).item()
 

@@ -17,7 +17,7 @@ _TIE = 1e-13  # Losses that differ by this share of their parts differ by roundi
 
 
 def order_weights(measure: Measure, size: int) -> Array:
-    """The weights that a distortion puts on `size` equally likely losses, from the smallest to the largest."""
+    """Return the weights that a distortion `measure` puts on `size` equally likely losses, smallest loss first."""
     if not isinstance(measure := as_measure(measure), Distortion):
         raise UnsupportedError(
             f"{measure} is not a distortion, so it puts no fixed weights on ordered losses. "

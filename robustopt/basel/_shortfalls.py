@@ -22,12 +22,12 @@ _CANCELLED = 1e-14  # The same for a distortion's value, as a share of its parts
 
 
 def median_shortfall(losses: Any, level: float) -> float:
-    """The median of the worst 1 − level of outcomes of a sample or a scalar model: `ro.MedianShortfall`."""
+    """Return the median of the worst 1 − `level` of `losses`, a sample or a model. See `ro.MedianShortfall`."""
     return MedianShortfall(level)(losses)
 
 
 def trimmed_average_var(losses: Any, lower: float, upper: float) -> float:
-    """The mean of the quantiles between two levels, of a sample or a scalar model: `ro.RVaR`."""
+    """Return the mean of the quantiles of `losses` between the levels `lower` and `upper`. See `ro.RVaR`."""
     return RVaR(lower, upper)(losses)
 
 
@@ -64,14 +64,15 @@ def _density(model: Any, law: Law, at: float) -> float:
 
 
 def influence(measure: Measure, model: Any, points: Any) -> Any:
-    """The influence curve: the rate at which the risk moves as a little probability is put on each of `points`.
+    """Return the influence curve: the rate at which the risk moves as a little probability is put on each point.
 
-    It grows without bound for ES, and takes three values for median shortfall and VaR (Proposition F.1).
+    The curve grows without bound for expected shortfall, and takes only three values for median shortfall and value at
+    risk (Kou, Peng and Heyde, Proposition F.1).
 
     Args:
         measure: An `ES`, a `MedianShortfall` or a `VaR`.
-        model: The law of the loss. A quantile needs one with a density; ES also takes samples.
-        points: A loss, or a vector of them.
+        model: The distribution of the loss. For the two quantiles it needs a density, and `ES` also takes a sample.
+        points: A value of the loss, or a vector of them.
     """
     if not isinstance(measure := as_measure(measure), ES | MedianShortfall | VaR):
         raise UnsupportedError(f"Influence curves are known for ES, MedianShortfall and VaR, got {measure}.")
@@ -106,10 +107,14 @@ def _ignored(curve: Curve, end: float) -> float:
 
 
 def breakdown_point(measure: Measure, size: int | None = None) -> float:
-    """The least share of outliers that can move a distortion's value arbitrarily far, up or down.
+    """Return the least share of outliers that can move a measure's value arbitrarily far, up or down.
 
-    It is 0 for ES, and (1 − level)/2 for median shortfall. With `size`, it is m/(size + m) for the fewest outliers m
-    that do so when added to `size` observations.
+    It is 0 for expected shortfall, and (1 − level)/2 for median shortfall.
+
+    Args:
+        measure: A distortion.
+        size: The number of observations. If it is given, the result is m/(size + m), for the fewest outliers m that can
+            do so when they are added to the observations.
     """
     if not isinstance(measure := as_measure(measure), Distortion):
         raise UnsupportedError(f"Breakdown points are known for distortions, such as ES, VaR and RVaR, got {measure}.")

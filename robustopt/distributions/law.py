@@ -21,7 +21,7 @@ from robustopt.errors import ModelError
 
 
 class Law:
-    """A distribution on the line, with the method names of `scipy.stats`.
+    """The distribution of a scalar loss, such as `robust_model` returns. Its methods are named as in `scipy.stats`.
 
     A subclass defines `quantile`, or `tails`, or both.
     """
@@ -29,7 +29,7 @@ class Law:
     breaks: Array = np.empty(0)  # Tail probabilities where the quantile function is not smooth.
 
     def quantile(self, tail: Array, body: Array) -> Array:
-        """The left quantile at level `body`, where tail = 1 − body."""
+        """The left quantile at the levels `body`. `tail` is 1 − body, given separately to keep digits near 1."""
         found = smallest(lambda x: self._reaches(x, tail, body), np.shape(tail))
         return np.where(np.abs(found) < 1e150, found, np.copysign(np.inf, found))
 
@@ -45,24 +45,24 @@ class Law:
         return expit(z), expit(-z)
 
     def tail_integral(self, tail: Array) -> Array:
-        """The integral of the quantile function over its top `tail`: tail × ES(1 − tail)."""
+        """The integral of the quantile function over the top `tail` of the levels, which is tail × ES(1 − tail)."""
         return cumulative_integral(self.quantile, tail, self.breaks)
 
     def excess(self, x: Array) -> Array:
-        """E(loss − x)₊ on an array."""
+        """The expectation of max(loss − x, 0) for each entry of the array `x`. `stop_loss` also takes a number."""
         above = self.tails(x)[0]
         return np.maximum(self.tail_integral(above) - x * above, 0)
 
     def cdf(self, x: Any) -> Any:
-        """P(loss ≤ x)."""
+        """The distribution function: the probability that the loss is at most `x`."""
         return self.tails(_points(x))[1][()]
 
     def sf(self, x: Any) -> Any:
-        """P(loss > x)."""
+        """The survival function: the probability that the loss exceeds `x`."""
         return self.tails(_points(x))[0][()]
 
     def ppf(self, level: Any) -> Any:
-        """The left quantile."""
+        """The quantile: the smallest x that the loss stays at or below with probability `level`."""
         body = np.asarray(level, dtype=float)
         if not ((body >= 0) & (body <= 1)).all():
             raise ModelError(f"level must be in [0, 1], got {level}.")
@@ -70,7 +70,7 @@ class Law:
             return np.asarray(self.quantile(1 - body, body))[()]
 
     def stop_loss(self, x: Any) -> Any:
-        """The stop-loss transform E(loss − x)₊."""
+        """The stop-loss transform: the expectation of max(loss − x, 0)."""
         points = _points(x)
         finite = np.isfinite(points)
         return np.where(finite, self.excess(np.where(finite, points, 0)), np.maximum(-points, 0))[()]
@@ -80,7 +80,7 @@ class Law:
         return float(self.tail_integral(np.array(1.0)))
 
     def upper_moment(self, threshold: float, p: float) -> float:
-        """E(loss − threshold)₊ᵖ."""
+        """The expectation of max(loss − threshold, 0) to the power `p`."""
         return integrate_tails(
             lambda tail, body: np.maximum(self.quantile(tail, body) - threshold, 0) ** p,
             np.append(self.breaks, self.sf(threshold)),
@@ -123,7 +123,7 @@ class Law:
         return math.sqrt(self.var())
 
     def rvs(self, size: Any = None, random_state: Any = None) -> Any:
-        """Random draws. `random_state` is a seed or a NumPy generator."""
+        """Return `size` random draws, or one by default. `random_state` is a seed or a NumPy generator."""
         return self.ppf(np.maximum(np.random.default_rng(random_state).random(size), 2.0**-54))
 
 

@@ -71,7 +71,13 @@ class Model(Frozen):
 
 
 class Empirical(Model):
-    """Finitely many scenarios of X, one a row, equally likely unless `weights` are given.
+    """A model of X that consists of finitely many scenarios.
+
+    Wherever a model is expected, a plain array, series or frame stands for the `Empirical` with equally likely rows.
+
+    Args:
+        samples: The scenarios, one in each row. For a scalar X, a vector.
+        weights: The probability of each scenario. By default they are equal.
 
     Attributes:
         atoms: The scenarios: a vector for a scalar X, otherwise a matrix.
@@ -111,7 +117,7 @@ class Empirical(Model):
 
     @property
     def cov(self) -> Any:
-        """The covariance of this distribution (it divides equal weights by N)."""
+        """The covariance of this distribution. For N equally likely rows it divides by N, and not by N − 1."""
         cov = self.moments(ddof=0).cov
         return cov.item() if self.scalar else cov
 
@@ -181,7 +187,12 @@ class Elliptical(Model):
 
 
 class Normal(Elliptical):
-    """The normal law. For a scalar X, `cov` is the variance."""
+    """A normal model of X.
+
+    Args:
+        mean: A vector, or a number for a scalar X.
+        cov: The covariance matrix. For a scalar X it is the variance, and not the standard deviation.
+    """
 
     def __init__(self, mean: Any, cov: Any):
         self._adopt(Moments.given(mean, cov), math.inf)
@@ -192,7 +203,7 @@ class Normal(Elliptical):
 
     @classmethod
     def fit(cls, samples: Any) -> Normal:
-        """The maximum-likelihood fit, whose covariance divides by N."""
+        """Return the maximum-likelihood fit to the N rows of `samples`. Its covariance divides by N."""
         return cls.from_moments(sample_moments(samples, ddof=0))
 
     def __repr__(self) -> str:
@@ -200,7 +211,13 @@ class Normal(Elliptical):
 
 
 class StudentT(Elliptical):
-    """The Student t law with `dof` > 2 degrees of freedom. `cov` is its covariance, not its scatter matrix."""
+    """A Student t model of X, which has heavier tails than a normal one.
+
+    Args:
+        mean: A vector, or a number for a scalar X.
+        cov: The covariance matrix, or the variance for a scalar X. It is not the scatter matrix that SciPy takes.
+        dof: The degrees of freedom, above 2. Fewer give heavier tails.
+    """
 
     def __init__(self, mean: Any, cov: Any, dof: float):
         hint = " The covariance is infinite otherwise."
@@ -213,7 +230,7 @@ class StudentT(Elliptical):
 
     @classmethod
     def fit(cls, samples: Any, dof: float | None = None) -> StudentT:
-        """The maximum-likelihood fit, of `dof` too unless it is given."""
+        """Return the maximum-likelihood fit to the rows of `samples`. `dof` is fitted too, unless you give it."""
         from robustopt.distributions.estimation import fit_student
 
         sample = equally_likely(samples, "StudentT.fit")

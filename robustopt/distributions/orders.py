@@ -23,11 +23,16 @@ _MOST_PAIRS = 4_000_000
 
 
 def dominates(larger: Any, smaller: Any, order: int = 2, tolerance: float = 1e-9) -> bool:
-    """Whether the loss `larger` is at least as risky as `smaller`.
+    """Return whether the loss `larger` is at least as risky as the loss `smaller`.
 
-    Order 1 compares every quantile, and order 2 (the increasing convex order) every ES. The test is exact for
-    discrete laws; continuous ones are compared on 4,000 levels, out to tail probabilities of 1e-13.
-    `tolerance` is relative to the spread of the two laws.
+    The test is exact for discrete distributions. Continuous ones are compared at 4,000 levels, out to tail
+    probabilities of 1e-13.
+
+    Args:
+        larger: A sample of a loss, a model of one variable, or a `scipy.stats` distribution.
+        smaller: Another, in the same form.
+        order: 1 compares every quantile. 2 compares every expected shortfall, which is the increasing convex order.
+        tolerance: The shortfall to overlook, as a fraction of the spread of the two distributions.
     """
     laws = as_law(larger, "larger"), as_law(smaller, "smaller")
     tails = np.concatenate([[0.0, 1.0], *(law.breaks for law in laws)])
@@ -59,9 +64,16 @@ def _pair(first: Any, second: Any) -> tuple[Model, Model]:
 
 
 def wasserstein_distance(first: Any, second: Any, p: float = 2, norm: float = 2) -> float:
-    """(The least E‖X − Y‖ᵖ over couplings)^(1/p).
+    """Return the least average distance by which the outcomes of one distribution must move to give another.
 
-    It takes any two scalar laws, two samples of vectors, or, for p = norm = 2, two models of one elliptical family.
+    The distance is in the units of X. It can be found for any two distributions of a scalar, for two samples of
+    vectors, and, if p and norm are both 2, for two models of one elliptical family.
+
+    Args:
+        first: A sample, a model or a `scipy.stats` distribution.
+        second: Another, in the same form.
+        p: The order of the average, as for `Wasserstein`.
+        norm: The norm that measures one move, as for `Wasserstein`.
     """
     one, two = _pair(first, second)
     p, norm = _checks.number("p", p, 1), norm if norm == math.inf else _checks.number("norm", norm, 1)
@@ -137,9 +149,12 @@ def _moments(value: Any, name: str) -> Moments:
 
 
 def gelbrich_distance(first: Any, second: Any, metric: Any = None) -> float:
-    """The Gelbrich distance between two means and covariances: (mean, cov) pairs, models or samples.
+    """Return the Gelbrich distance between two means and covariances, in the units of X.
 
-    Samples stand for their empirical law, whose covariance divides by N. `metric` is as for `Gelbrich`.
+    Args:
+        first: A pair (mean, cov), a model or a sample. The covariance of a sample of N rows divides by N here.
+        second: Another, in the same form.
+        metric: A positive definite matrix, as for `Gelbrich`. By default the identity.
     """
     one, two = _moments(first, "first"), _moments(second, "second")
     if (order := _checks.order("second", two.labels, one.labels)) is not None and one.labels:

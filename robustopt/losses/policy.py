@@ -27,19 +27,22 @@ class _Coefficients(cp.Variable):
 
 
 class Policy(cp.reshape):
-    """A decision intercept + slopes @ X, whose coefficients are chosen now. It goes into `for_all` and into losses.
+    """A decision that waits for X, and reacts to it by an affine rule: intercept + slopes @ X.
+
+    The solver chooses the intercept and the slopes before X is known. A policy is an expression in X, so use it in a
+    loss or in `for_all`.
 
     Args:
-        shape: As for `cp.Variable`.
-        X: The `Random` that it reacts to.
-        sees: The components of X that it may use; by default all. A list of positions or labels, or a slice, holds for
-            every entry. A mask has the shape `shape + (X.size,)`, or broadcasts to it: with `np.tri(T, k=-1)`, period t
-            sees the periods before it.
-        name: Its name in messages and in `explain()`.
+        shape: The shape of the decision, as for `cp.Variable`.
+        X: The `Random` that the policy reacts to.
+        sees: The components of X that the policy may use. By default it sees all. A list of positions or labels, or a
+            slice, holds for every entry. A mask has the shape `shape + (X.size,)`, or broadcasts to it. For example,
+            with `np.tri(T, k=-1)` each of T periods sees the periods before it.
+        name: The name that messages and `explain()` use.
 
     Attributes:
-        intercept: An expression of the policy's shape, with a `.value` after a solve.
-        slopes: The same, with a further axis for a vector X. It is 0 wherever the policy does not see.
+        intercept: An expression of the policy's shape, which has a `value` after a solve.
+        slopes: The same, with a further axis if X is a vector. It is 0 wherever the policy does not see.
     """
 
     def __init__(self, shape: int | Sequence[int], X: Random, sees: Any = None, name: str | None = None):
@@ -66,7 +69,7 @@ class Policy(cp.reshape):
         return shaped(self._slopes, *self.shape, *self._random.shape)
 
     def at(self, outcome: Any) -> Any:
-        """The decision in one outcome of X, or in each row of a table of outcomes. Labels are matched to those of X."""
+        """Return the decision for one `outcome` of X, or for each row of a table. Labels are matched to X's."""
         intercept, slopes, random = self._intercept.value, self._slopes.value, self._random
         if intercept is None or slopes is None:
             raise ModelError(f"{self._name} has no value yet. Solve a problem that holds it.")

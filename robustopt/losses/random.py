@@ -11,11 +11,21 @@ from robustopt.losses.labels import Labelled, looks_like_a_shape, size_and_label
 
 
 class Random(Labelled, cp.Parameter):
-    """The uncertain quantity in a loss: `Random(n)`, `Random(labels)`, or `Random()` for a scalar.
+    """The uncertain quantity X in a loss, such as tomorrow's returns or demand. Use it like any cvxpy expression.
 
-    With labels, a labelled ambiguity set is matched to it by label, and `X["name"]` is one component (an integer
-    is always a position). A pandas series or a `Variable` that meets X, `-X`, `1 + X` or a slice of X through an
-    operator is matched by label too. cvxpy's own functions, such as `cp.multiply`, drop labels: write `X * series`.
+    X does not have a distribution of its own. It gets one, or a set of them, when you pass the loss to `worst_case`.
+
+    If X has labels, `X["name"]` is one component, and an integer is always a position. A labelled ambiguity set is then
+    matched to X by label. So is a pandas series or a `Variable` that meets X, `-X`, `1 + X` or a slice of X through an
+    operator. cvxpy's own functions, such as `cp.multiply`, drop labels, so write `X * series` instead.
+
+    Args:
+        size: The number of components, or a list of their labels. By default X is a scalar.
+        name: The name that messages and `explain()` use.
+
+    Examples:
+        >>> X = ro.Random(["bread", "pies"])
+        >>> shortage = cp.pos(X["bread"] - 100)
     """
 
     def __init__(self, size: Any = None, name: str = "X"):

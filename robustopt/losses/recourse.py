@@ -143,16 +143,29 @@ class ScenarioCosts(_LeastCost):
 
 
 def recourse(cost: Any, constraints: Any, variables: Any, rule: str | None = None) -> Recourse:
-    """A loss: the least `cost` over `variables`, which are chosen once X is known and must meet `constraints`.
+    """The cost of a second decision that is taken once X is known, as a loss.
 
-    Every other variable in them is a first decision, taken before. The second stage must be convex in both together.
-    `.decide(x)` gives `variables` their values for one outcome.
+    For each outcome of X, the loss is the least `cost` that `variables` can reach within `constraints`. Every other
+    variable in the cost and the constraints is a first decision, which is taken before X is known. The second stage
+    must be convex in both decisions together.
 
     Args:
         cost: A scalar cvxpy expression.
         constraints: A list of cvxpy constraints. The first decision must leave them feasible in every outcome.
-        variables: The cvxpy variables of the second stage. They cannot be used outside it.
-        rule: "affine" restricts the variables to affine functions of X.
+        variables: A list of the cvxpy variables of the second stage. They cannot be used outside it.
+        rule: "affine" restricts the variables to affine functions of X, which gives bounds where no exact method
+            applies. By default the second stage is exact.
+
+    Returns:
+        A loss to pass to `worst_case`. Its method `decide` solves the second stage for one outcome.
+
+    Examples:
+        With a stock of 7, any further demand is bought later at 3 a unit.
+
+        >>> D, bought = ro.Random(), cp.Variable(nonneg=True)
+        >>> later = ro.recourse(3 * bought, [7 + bought >= D], [bought])
+        >>> round(ro.worst_case(ro.Mean(), later, [5, 9, 11]).value, 3)
+        6.0
     """
     if rule is not None:
         _checks.choice("rule", rule, ["affine"])

@@ -15,17 +15,25 @@ if TYPE_CHECKING:
 
 
 class Variable(Labelled, cp.Variable):
-    """A cvxpy variable with labels, such as `Variable(returns.columns, nonneg=True)`.
+    """A vector of decisions with labels. It is a cvxpy variable, and can be used wherever one can.
 
-    A pandas series, X or another `Variable` that meets it through an operator or a comparison is matched by label,
-    and a mismatch is an error. So are `bounds` and a `value` that come as series. `w["name"]` is one entry, and
-    `w[["a", "b"]]` and `w[mask]` are several. A whole number is always a position: `w.entry(7203)` takes it
-    as a label. Two parts of one variable, as in `w[1:] - w[:-1]`, go by position.
-    cvxpy's own functions, such as `cp.multiply`, drop labels: write `w * series`.
+    A pandas series, X or another `Variable` that meets it through an operator or a comparison is matched by label, and
+    a mismatch is an error. The same holds for `bounds` and a `value` that are given as series. cvxpy's own functions,
+    such as `cp.multiply`, drop labels, so write `w * series` instead.
+
+    `w["name"]` is one entry, and `w[["a", "b"]]` and `w[mask]` are several. A whole number is always a position, and
+    `w.entry(7203)` takes it as a label. Two parts of one variable, as in `w[1:] - w[:-1]`, are matched by position.
 
     Args:
         labels: The names of the entries, or their number.
-        name: As for `cp.Variable`, like the `attributes`.
+        name: The name that messages and `explain()` use.
+        **attributes: As for `cp.Variable`, such as `nonneg=True` or `integer=True`.
+
+    Examples:
+        >>> w = ro.Variable(["stocks", "bonds"], nonneg=True)
+        >>> w.value = [0.6, 0.4]
+        >>> w.series.to_dict()
+        {'stocks': 0.6, 'bonds': 0.4}
     """
 
     def __init__(self, labels: Any, name: str | None = None, **attributes: Any):
@@ -57,7 +65,7 @@ class Variable(Labelled, cp.Variable):
 
     @property
     def series(self) -> pd.Series:
-        """The value, by label."""
+        """The value as a pandas series, indexed by the labels."""
         import pandas as pd
 
         if self.value is None:

@@ -7,30 +7,34 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Result:
-    """A checked answer. The decision is in the variables' `.value`, and the prices in the constraints' `.dual_value`.
+    """The checked answer of `Problem.solve`.
+
+    The decision itself is in the variables' `value`, and the shadow prices are in the constraints' `dual_value`.
 
     Attributes:
         value: The objective at the returned decision, with every risk evaluated independently of the solver.
-        status: "optimal" if `gap` is within the tolerance. Otherwise "time_limit" for the best decision found in the
-            time allowed, or "feasible" if the named solver proved no bound, or stopped at the gap that you set it,
-            or if the value of `recourse(..., rule="affine")` does not meet the bound.
-        solver: The solver whose answer passed. "DENSE" is robustopt's own, for large dense matrices and large policies.
+        status: "optimal" if `gap` is within the tolerance. "time_limit" marks the best decision found in the time
+            allowed. "feasible" means that the solver you named proved no bound or stopped at the gap that you set for
+            it, or that the value of `recourse(..., rule="affine")` does not meet the bound.
+        solver: The solver whose answer passed the check. "DENSE" is robustopt's own solver, for large dense matrices
+            and large policies.
         exact: Whether `gap` is at most 1e-6. With `recourse(..., rule="affine")` it is always False.
-        gap: The largest relative disagreement found: between the program and the evaluated risks, in any
+        gap: The largest relative disagreement that the check found: between the program and the evaluated risks, in any
             constraint, or between `value` and `bound`.
-        bound: A proven bound on the optimal value, from the solver's side. It is infinite if none was proved.
-        kind: The kind of program that was solved; for the iterative method, of its master program.
-        size: Its numbers of scalar variables and constraints.
+        bound: A value that the solver proved no decision can improve on. It is infinite if none was proved.
+        kind: The kind of program that was solved, as in `Program.kind`. For the iterative method, it is the kind of the
+            smaller programs.
+        size: That program's numbers of scalar variables and constraints.
         method: "direct" or "iterative".
-        iterations: Master programs solved by the iterative method, or refinements of a discretized measure.
+        iterations: The number of programs that the iterative method solved, or of refinements of a discretized measure.
         checks: How each risk term was evaluated for the check.
         attempts: Everything that was tried, in order, with its outcome.
-        compile_time: Seconds spent in the rules.
-        solve_time: Seconds spent in cvxpy and the solvers.
-        check_time: Seconds spent in the check.
+        compile_time: The seconds spent building the program.
+        solve_time: The seconds spent in cvxpy and the solvers.
+        check_time: The seconds spent in the check.
         among: "affine rules" if later decisions were restricted to those, and otherwise None. With a `Policy`, `status`
-            and `bound` compare the answer with other such policies. With `recourse(..., rule="affine")` they compare
-            it with any second stage, and this is None if the rule is proved to lose nothing.
+            and `bound` compare the answer with other such policies. With `recourse(..., rule="affine")` they compare it
+            with any second stage, and this is None if the rule is proved to lose nothing.
     """
 
     value: float
@@ -52,7 +56,7 @@ class Result:
 
     @property
     def total_time(self) -> float:
-        """Seconds in all."""
+        """The seconds spent compiling, solving and checking."""
         return self.compile_time + self.solve_time + self.check_time
 
     def __repr__(self) -> str:
