@@ -270,8 +270,9 @@ def refuse_impossible_bounds(book: Book, most_assets: int | None) -> None:
     count = min(len(assets), most_assets or len(assets))
     if (total := np.sort(upper)[-count:].sum()) < least - _ROUNDING:
         raise InfeasibleError(
-            f"The weights must sum to {least:g}, but {option('max_weight')} lets {count} asset(s) hold {total:g} at "
-            f"most. Raise each bound by {(least - total) / count:.4g} or more, or lower {option('budget')}."
+            f"The weights must sum to {least:g}, but {option('max_weight')} lets {_checks.counted(count, 'asset')} "
+            f"hold {total:g} at most. Raise each bound by {(least - total) / count:.4g} or more, or lower "
+            f"{option('budget')}."
         )
     if book.held is None and (total := lower.sum()) > most + _ROUNDING:
         raise InfeasibleError(

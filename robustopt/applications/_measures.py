@@ -89,7 +89,8 @@ def _named(name: str, values: list[float]) -> Measure:
     if name == "spectral" and values:
         return measures.Spectral(values)
     if len(values) != len(_arguments(name)):
-        raise ModelError(f"The risk measure {name} is written {spelling(name)}, but got {len(values)} number(s).")
+        got = _checks.counted(len(values), "number")
+        raise ModelError(f"The risk measure {name} is written {spelling(name)}, but got {got}.")
     try:
         return MEASURES[name](*values)
     except ModelError as error:

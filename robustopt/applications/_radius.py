@@ -117,14 +117,16 @@ def cross_validated(
     risks = pd.Series(scores, pd.Index(candidates, name="radius"), name="risk")
     radius = float(risks.index[risks <= risks.min() + _TIE * abs(risks.min())][0])
     scheme, estimated = ("time-series", "") if forward else ("blocked", "estimated ")
+    unseen = f"{pooled.shape[1]} unseen rows in {_checks.counted(len(kept), 'fold')}"
     notes.insert(
         0,
         f"Chose the radius {radius:g} by {scheme} cross-validation: of {len(risks)} radii it had the least "
-        f"{estimated}{measure}, {risks[radius]:.4g}, on {pooled.shape[1]} unseen rows in {len(kept)} fold(s).",
+        f"{estimated}{measure}, {risks[radius]:.4g}, on {unseen}.",
     )
     notes += _remarks(radius, risks)
     if errors:
-        notes.append(f"Left out {folds - len(kept)} fold(s) and {risks.isna().sum()} radii that failed. {errors[0]}")
+        failed = _checks.counted(folds - len(kept), "fold")
+        notes.append(f"Left out {failed} and {risks.isna().sum()} radii that failed. {errors[0]}")
     return CrossValidation(radius, risks, tuple(notes))
 
 

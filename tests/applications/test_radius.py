@@ -55,7 +55,7 @@ def test_a_fold_too_short_for_the_estimator_is_reported():
     model = RobustPortfolio(ambiguity="gelbrich", estimator="huber")
     found = ro.cross_validate_radius(model, RETURNS[:28], radii=[0, 0.01], folds=3)
     assert found.risks.notna().all()
-    assert "Left out 1 fold(s)" in found.notes[-1]
+    assert "Left out 1 fold " in found.notes[-1]
 
 
 def test_the_confidence_radius_is_a_quantile_of_gelbrich_distances():
