@@ -41,7 +41,7 @@ class Program:
         return self._compiled.size
 
     def to_latex(self, standalone: bool = False) -> str:
-        """The program in symbols. With `standalone`, a whole LaTeX document."""
+        """The program in symbols. With `standalone`, a whole LaTeX document that also derives the program."""
         from robustopt.explain import program_latex
 
         return program_latex(self._compiled, standalone)

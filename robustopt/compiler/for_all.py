@@ -29,42 +29,52 @@ from robustopt.losses.loss import declared_signs
 from robustopt.losses.structure import Signs
 
 BEN_TAL = "Ben-Tal, El Ghaoui and Nemirovski, Robust Optimization"
-_LEGEND = (
-    r"b, A, C, K: the region, as the $x$ for which some $u$ has $b - A x - C u \in K$",
-    "c_{k}, v_{k}: the constant and the slope in $X$ of piece $k$, which depend on the decisions",
+_PIECES = (
+    r"c_{k}, v_{k}: the constant and the slope in $X$ of piece $k$ of the constraint, which depend on the decisions"
 )
 _DUAL = Description(
     "dual of the worst point",
     BEN_TAL,
-    "The largest value of an affine function on the region is a conic program, and its dual has the same value. So "
-    "the constraint holds at every point exactly when some duals prove that it does. A maximum is below a bound when "
-    "each of its pieces is, and a concave function of X becomes one more component of the region.",
+    "<<curved: Count each concave function of $X$ in the constraint as one more component of $X$, which may take any "
+    "value up to that function's.>> "
+    r"Each entry of the constraint says that one or more affine pieces $c_k + v_k^\top X$ are at most 0 on the whole "
+    "region. The largest value of a piece on the region is a conic program in $X$, and has the same value as its "
+    r"dual: $$\max_X v_k^\top X = \min_y \{ b^\top y : A^\top y = v_k, \ C^\top y = 0, \ y \in K^* \}$$ "
+    "So the constraint holds at every point exactly when some dual solution $y$ proves that it does.",
     (),
     Math(
-        rows=(r"c_{k} + b^\top y_{k} \le 0 | k", r"A^\top y_{k} = v_{k}, \ C^\top y_{k} = 0, \ y_{k} \in K^* | k"),
-        variables=("y_{k}",),
-        legend=(*_LEGEND, "K^*: the dual cone"),
+        "",
+        (r"c_{k} + b^\top y_{k} \le 0 | k", r"A^\top y_{k} = v_{k}, \ C^\top y_{k} = 0, \ y_{k} \in K^* | k"),
+        ("y_{k}: the dual variables for piece $k$",),
+        legend=(
+            r"b, A, C, K: the region in conic form, as the $X$ for which some $u$ has $b - A X - C u \in K$",
+            "K^*: the dual of the cone $K$",
+            _PIECES,
+        ),
     ),
 )
 _VERTICES = Description(
     "vertices of the region",
     BEN_TAL,
-    "A function that is convex in X is largest at a vertex of a polytope, so the constraint is stated at each vertex.",
+    r"Write the constraint as $g(X) \le 0$. The function $g$ is convex in $X$ and the region is a polytope, so $g$ is "
+    "largest at a vertex. It is therefore enough to state the constraint at each of the [[vertices]] vertices.",
     (),
-    Math(rows=(r"g(x_{k}) \le 0 | k",), legend=("g: the constraint, as a function of $X$", "x_{k}: a vertex")),
+    Math("", (r"g(x_{k}) \le 0 | k",), legend=("g: the constraint, as a function of $X$", "x_{k}: vertex $k$")),
 )
 _S_LEMMA = Description(
     "S-lemma",
     BEN_TAL,
-    "A quadratic is not positive on the unit ball exactly when some multiple of the ball's own quadratic is above it "
-    "everywhere. That is a matrix inequality, which takes a square or a norm as its Schur complement.",
+    r"The region is an ellipsoid, so its points are $x_0 + E u$ for $\|u\|_2 \le 1$, and the constraint says that a "
+    r"quadratic in $u$, its slack, is not negative there. By the S-lemma, that holds exactly when the slack plus "
+    r"$\lambda (\|u\|_2^2 - 1)$ is nowhere negative, for some $\lambda \ge 0$. This is one matrix inequality.",
     (),
     Math(
-        rows=(r"M + \lambda J \succeq 0, \ \lambda \ge 0 | ",),
-        variables=(r"\lambda",),
+        "",
+        (r"M + \lambda J \succeq 0, \ \lambda \ge 0 | ",),
+        (r"\lambda: the multiplier of the S-lemma",),
         legend=(
-            r"M: the matrix of the slack in $(1, u)$, where the region is $x_0 + E u$ for $\| u \|_2 \le 1$",
-            r"J: the matrix of $\| u \|_2^2 - 1$",
+            "M: the matrix of the slack, as a quadratic form in $(1, u)$",
+            r"J: the matrix of $\|u\|_2^2 - 1$ in the same form",
         ),
     ),
 )
@@ -72,13 +82,18 @@ _INEQUALITIES = {OnRegion: _DUAL, AtVertices: _VERTICES, OnEllipsoid: _S_LEMMA}
 _EQUALITY = Description(
     "affine hull of the region",
     BEN_TAL,
-    "An affine function is 0 on the whole region exactly when it is 0 at one point, and does not change in any "
-    "direction of the region's affine hull.",
+    r"Each entry of the constraint says that an affine function $c + v^\top X$ is 0 on the whole region. That holds "
+    "exactly when the function is 0 at one point $x_0$, and does not change in any direction in which the region "
+    "extends. So its slope must be a combination of the rows of $E$.",
     (),
     Math(
-        rows=(r"c_{k} + v_{k}^\top x_0 = 0 | k", r"E^\top y_{k} = v_{k} | k"),
-        variables=("y_{k}",),
-        legend=(_LEGEND[1], r"x_0, E: a point of the region, and the equations $E (x - x_0) = 0$ of its affine hull"),
+        "",
+        (r"c + v^\top x_0 = 0 | ", r"E^\top y = v | "),
+        ("y: the weights of the rows of $E$",),
+        legend=(
+            "c, v: the constant and the slope in $X$ of the entry, which depend on the decisions",
+            "x_0, E: a point of the region, and the matrix of the equations $E (X - x_0) = 0$ that hold on all of it",
+        ),
     ),
 )
 
@@ -246,7 +261,6 @@ def counterpart(robust: ForAll, builder: Builder) -> Counterpart:
     is_equality = isinstance(robust.stated, Equality)
     rule = _EQUALITY if is_equality else _INEQUALITIES[type(reading)]
     with builder.step(rule, Case((), Loss(0.0), robust.region, "for all")):
-        builder.note(entries=robust.size)
         try:
             value = (
                 only_value(builder, reading)

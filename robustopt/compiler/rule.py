@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -36,11 +36,22 @@ class Rank(Enum):
 
 @dataclass(frozen=True)
 class Need:
-    """A condition of a rule. One without text picks between equivalent rules, and is never a reason to refuse."""
+    """A condition of a rule.
+
+    Attributes:
+        text: What a refusal says is lacking. Without it, the need only picks between rules, and is no reason to refuse.
+        about: "measure" or "loss", where it concerns one of them.
+        fact: What an explanation says of a case that meets it, as a template for a clause.
+    """
 
     text: str
     holds: Callable[[Case, Builder], object]
-    about: str = ""  # "measure" or "loss", where it concerns one of them.
+    about: str = ""
+    fact: str = ""
+
+
+def facts_of(needs: Iterable[Need]) -> tuple[str, ...]:
+    return tuple(need.fact for need in needs if need.fact)
 
 
 Emit = Callable[[Case, Builder], cp.Expression]
@@ -83,14 +94,14 @@ def rule(
     over: Mapping[str, str] | None = None,
     math: Math | None = None,
 ) -> Callable[[Emit], Rule]:
-    """Make a rule of a function, whose docstring says why the step is exact."""
+    """Make a rule of a function, whose docstring is its `reason`: the step as a worked solution tells it."""
 
     def make(emit: Emit) -> Rule:
         return Rule(
             name=name,
             source=source,
             reason=" ".join((emit.__doc__ or "").split()),
-            conditions=tuple(need.text for need in needs if need.text),
+            conditions=facts_of(needs),
             math=math or Math(),
             sets=sets if isinstance(sets, tuple) else (sets,),
             approaches=tuple(approaches.split()),

@@ -15,14 +15,16 @@ class Math:
 
     In any part, `@` stands where the indices of enclosing rules go as a superscript, and `#` for the value of
     the rules that this one calls (`#1`, `#2` where they play different roles). A row is "relation | its indices".
-    `explain/templates.py` has the marks for optional parts.
+    `explain/templates.py` has the marks for optional parts, and for numbers and phrases to be filled in.
 
     Attributes:
         value: The expression that replaces the risk.
         rows: The constraints that it adds.
-        variables: The variables that it adds.
+        variables: The variables that it adds, as "symbol: meaning".
         over: The index over which the inner rules repeat.
-        legend: Its data, as "symbol: meaning".
+        legend: Its data, in the same way.
+        floor: For the payoff (loss − c)₊, the row that its piece 0 gives, or "" if that needs none. The other rows are
+            then shown for the piece loss − c alone. With None, they keep their index over both pieces.
     """
 
     value: str = "#"
@@ -30,11 +32,17 @@ class Math:
     variables: tuple[str, ...] = ()
     over: str = ""
     legend: tuple[str, ...] = ()
+    floor: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    """What a reader is told of a rule: its name, where it comes from, why it is exact, and when it holds."""
+    """What a reader is told of a rule. Apart from the name, each text is a template, as those of `Math` are.
+
+    Attributes:
+        reason: What the step does and why that is exact, with formulas between dollars, or double dollars for a line.
+        conditions: What is true of every case that the rule takes, as clauses that open the step.
+    """
 
     name: str
     source: str

@@ -64,6 +64,8 @@ def largest_by_duality(builder: Builder, reading: OnRegion) -> cp.Expression:
     """For each entry of an expression, one whose least value is that entry's largest value over the region."""
     pieces, count = reading.pieces, reading.expression.size
     builder.note(pieces=len(pieces.part_of), slopes=len(pieces.rows))
+    if pieces.curved:
+        builder.note(curved=len(pieces.curved))
     dual = _Dual(builder, _affine_factors(builder, reading))
     values = pieces.constants + dual.values(reading.conic, _slopes_of(pieces, dual.factors))
     is_alone = np.bincount(pieces.part_of)[pieces.part_of] == 1

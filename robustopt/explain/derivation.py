@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from robustopt.compiler.step import Math, Step
-from robustopt.explain.templates import fitted
-from robustopt.explain.typeset import letters, renamed
+from robustopt.explain.templates import fitted, source_of, told, with_numbers
+from robustopt.explain.typeset import letters, renamed, symbols
 
 _SPARE_INDICES = "nlkstmohedyJNIUVW"
 
@@ -18,12 +18,15 @@ class Node:
     """Steps that print alike.
 
     Attributes:
+        text: The step in words.
         places: Which of its parent's calls they are, from 1; empty if they are all of them.
         shape: Equal for nodes that print alike, down to the leaves.
     """
 
     steps: list[Step]
     math: Math
+    text: str
+    source: str
     children: list[Node]
     places: tuple[int, ...] = ()
     shape: Hashable = None
@@ -49,7 +52,9 @@ def folded(step: Step) -> Node:
     children = list(groups.values())
     if len(children) == 1 and len(step.children) > 1:
         children[0].places = ()
-    return Node([step], math, children, shape=(step.rule.name, math, tuple((c.places, c.shape) for c in children)))
+    text = told(step, math)
+    shape = step.rule.name, math, text, tuple((child.places, child.shape) for child in children)
+    return Node([step], math, text, source_of(step), children, shape=shape)
 
 
 def ranged(places: Sequence[int]) -> str:
@@ -58,14 +63,19 @@ def ranged(places: Sequence[int]) -> str:
     return rf"{places[0]}, \dots, {places[-1]}" if is_run else r", \ ".join(map(str, places))
 
 
-def _in_prose(entry: str, changes: dict[str, str]) -> tuple[str, str]:
-    symbol, _, meaning = entry.partition(": ")
-    return renamed(symbol, changes), re.sub(r"\$.*?\$", lambda found: renamed(found[0], changes), meaning)
+def formulas_in(prose: str) -> str:
+    return " ".join(re.split(r"\$+", prose)[1::2])
 
 
-def _letters_of(math: Math) -> set[str]:
-    prose = [text for entry in math.legend for text in (entry.partition(": ")[0], *re.findall(r"\$.*?\$", entry))]
-    return letters(" ".join([math.value, *math.rows, *math.variables, *prose]))
+def _letters_of(node: Node) -> set[str]:
+    entries = [entry.partition(": ") for entry in (*node.math.legend, *node.math.variables)]
+    defined = [text for symbol, _, meaning in entries for text in (symbol, formulas_in(meaning))]
+    return letters(" ".join([node.math.value, *node.math.rows, formulas_in(node.text), *defined]))
+
+
+def heads(symbol: str) -> set[str]:
+    """The letter by which each of the symbols in a legend's entry is found in a formula."""
+    return {found[0] for one in symbol.split(", ") if (found := symbols(one))}
 
 
 @dataclass(frozen=True)
@@ -86,18 +96,23 @@ class _Scope:
 class Formulation:
     """A risk as the least `value` over `variables` that obey `rows`, which are (relation, range of its indices).
 
-    A letter in `taken` is the user's: an index avoids it, and any other symbol gets a tilde.
+    A letter in `taken` is the user's: an index avoids it, and any other symbol gets a tilde. `decisions` takes the
+    place of the `a` in f(a, X). It is empty if the loss has none, and None to keep the letter.
     """
 
     root: Node
     taken: set[str]
+    decisions: str | None = None
     rows: list[tuple[str, str]] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.tildes = {letter: rf"{{\tilde{{{letter}}}}}" for letter in self.taken}
         nodes = list(self.root.walk())
-        used = self.taken.union("afX", *(_letters_of(node.math) - {node.math.over} for node in nodes))
+        for node in nodes:
+            node.text = with_numbers(node.text, node.steps)
+            node.math = replace(node.math, legend=tuple(with_numbers(one, node.steps) for one in node.math.legend))
+        used = self.taken.union("afX", *(_letters_of(node) - {node.math.over} for node in nodes))
         self._indices: dict[str, str] = {}
         for node in nodes:
             if node.math.over and (name := node.steps[0].rule.name) not in self._indices:
@@ -109,6 +124,29 @@ class Formulation:
     def index(self, node: Node) -> str:
         """The letter that runs over a node's calls."""
         return self._indices[node.steps[0].rule.name]
+
+    def formula(self, text: str, node: Node | None = None) -> str:
+        """A formula in the letters of this program."""
+        changes = self.tildes | ({"a": self.decisions} if self.decisions else {})
+        if node and node.math.over:
+            changes[node.math.over] = self.index(node)
+        return renamed(re.sub(r"(?<=\()a, |\(a\)", "", text) if self.decisions == "" else text, changes)
+
+    def prose(self, text: str, node: Node | None = None) -> str:
+        """The same for words with formulas."""
+        return re.sub(r"(\$+)(.*?)\$+", lambda found: found[1] + self.formula(found[2], node) + found[1], text)
+
+    def meanings(self, node: Node, entries: Sequence[str]) -> list[tuple[str, str]]:
+        """Some of a node's legend or variables, as (symbol, meaning) without superscripts."""
+        parts = [_Scope().marked(entry).partition(": ") for entry in entries]
+        found = [(self.formula(symbol, node), self.prose(meaning, node)) for symbol, _, meaning in parts]
+        is_alone = bool(node.math.over) and len(node.steps[0].children) == 1
+        return [(symbol, meaning) for symbol, meaning in found if not (is_alone and symbol == self.index(node))]
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether some symbols have a superscript, which says to which call of a rule they belong."""
+        return any("^{(" in text for text in (self.value, *self.variables, *(row for row, _ in self.rows)))
 
     @property
     def legend(self) -> list[tuple[str, str]]:
@@ -124,21 +162,19 @@ class Formulation:
         math, step = node.math, node.steps[0]
         payoff = payoff if step.case.approach == "E" else scope
         index = self.index(node) if math.over else ""
-        changes = self.tildes | ({math.over: index} if index else {})
 
         def filled(text: str, place: str = "") -> str:
             # A call that stands alone has its number for an index, and no sum.
             text = text.replace(rf"\sum_{{{math.over}}} ", "") if place else text
-            text = re.sub(r"(\\phi|\bc)@(?=_j)", lambda found: found[1] + "?", text)
-            text = scope.marked(renamed(text, changes | ({math.over: f"{{{place}}}"} if place else {})))
+            text = re.sub(r"(\\phi(?=@_j)|\bc)@", lambda found: found[1] + "?", text)
+            text = scope.marked(self.formula(renamed(text, {math.over: f"{{{place}}}"} if place else {}), node))
             return payoff.marked(text.replace("?", "@"))
 
-        self.variables += [name for name in map(filled, math.variables) if name not in self.variables]
-        for symbol, meaning in (_in_prose(entry, changes) for entry in math.legend):
-            if symbol == index and len(step.children) == 1:
-                continue
-            key = _Scope().marked(symbol), _Scope().marked(meaning)
-            self._entries.setdefault(key, []).append(scope.marked(symbol))
+        names = [filled(entry.partition(": ")[0]) for entry in math.variables]
+        self.variables += [name for name in names if name not in self.variables]
+        for entry in (*math.variables, *math.legend):
+            for key in self.meanings(node, [entry]):
+                self._entries.setdefault(key, []).append(filled(entry.partition(": ")[0]))
         start = len(self.rows)
         calls = [self._call(node, child, scope, payoff) for child in node.children]
         own: list[tuple[str, str]] = []
@@ -156,7 +192,7 @@ class Formulation:
         if not (index and "#" in math.value):
             return _inserted(filled(math.value), [call[0] for call in calls])
         return " + ".join(
-            filled(math.value, place).replace(rf"\sum_{{{index}}}", rf"\sum_{{{span}}}").replace("#", value)
+            _inserted(filled(math.value, place).replace(rf"\sum_{{{index}}}", rf"\sum_{{{span}}}"), [value])
             for value, place, span in calls
         )
 
@@ -173,4 +209,6 @@ class Formulation:
 
 
 def _inserted(text: str, values: list[str]) -> str:
-    return re.sub(r"#(\d?)", lambda found: values[int(found[1] or 1) - 1], text)
+    """With the values of a rule's calls in place, and no brackets around one that is a single symbol."""
+    text = re.sub(r"#(\d?)", lambda found: values[int(found[1] or 1) - 1], text)
+    return re.sub(r"\\Big\( (\S+) \\Big\)", r"\1", text)

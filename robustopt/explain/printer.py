@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -21,7 +23,8 @@ from robustopt.losses.algebra import dense
 SUM, NEGATIVE, PRODUCT, POWER, ATOM = range(5)
 Printed = tuple[str, int]
 
-_MOST_INLINE = 4  # Entries of a constant that is written out.
+RISK = "risk"  # The name of a risk term.
+_MOST_INLINE = 6  # Entries of a constant that is written out.
 _RELATIONS = {"Zero": "= 0", "NonNeg": r"\ge 0", "NonPos": r"\le 0", "PSD": r"\succeq 0"}
 _ATTRIBUTES = {
     **dict.fromkeys(("nonneg", "pos"), r"\ge 0"),
@@ -47,14 +50,24 @@ def space(shape: tuple[int, ...]) -> str:
 
 
 def _bare(node: Any) -> Any:
-    """An expression without the broadcasting that cvxpy wrapped it in."""
+    """An expression without the broadcasting, or the conjugate of real numbers, that cvxpy wrapped it in."""
     kind = type(node).__name__
-    wrapped = kind in ("Promote", "broadcast_to") or (kind == "reshape" and node.size == 1)
+    wrapped = kind in ("Promote", "broadcast_to", "conj") or (kind == "reshape" and node.size == 1)
     return _bare(node.args[0]) if wrapped else node
 
 
 def _is(node: Any, value: float) -> bool:
     return isinstance(node := _bare(node), cp.Constant) and node.size == 1 and dense(node.value).item() == value
+
+
+def _is_unnamed(leaf: Any) -> bool:
+    return leaf.name() in (f"var{leaf.id}", f"param{leaf.id}")
+
+
+def _unnamed_policy(leaf: Any) -> str | None:
+    """The stand-in name of the policy whose intercept this is: its own serial number, or that of a second decision."""
+    found = re.fullmatch(rf"(policy{leaf.id - 1}|var\d+)\.intercept", leaf.name())
+    return found[1] if found else None
 
 
 class Printer:
@@ -63,6 +76,7 @@ class Printer:
     Attributes:
         known: Formulas that stand for whole nodes, by `id`: the risk terms.
         constants: The named constants, as (symbol, value).
+        unnamed: The names given to the variables and parameters that the user left without one.
         regions: The regions of robust constraints by `id`, as (symbol, region).
     """
 
@@ -70,12 +84,36 @@ class Printer:
         self.known: Mapping[int, Printed] = {}
         self.constants: list[tuple[str, Any]] = []
         self.regions: dict[int, tuple[str, Region]] = {}
-        self._random, self._names = random, {}
+        self._random = random
+        self._names: dict[int, str] = {}
         self._symbols: dict[Any, str] = {}
-        seen: Counter[str] = Counter()
+        self.unnamed: list[str] = []
+        self._seen = Counter([RISK])
+        leaves = sorted(leaves, key=_is_unnamed)
+        self._policies = {name: self._given("policy") for name in filter(None, map(_unnamed_policy, leaves))}
         for leaf in leaves:
-            seen[name := leaf.name()] += 1
-            self._names[leaf.id] = literal(name if seen[name] == 1 else f"{name}#{seen[name]}")
+            self._name(leaf)
+
+    def _name(self, leaf: Any) -> str:
+        if leaf.id not in self._names:
+            owner, dot, part = leaf.name().rpartition(".")
+            if _is_unnamed(leaf):
+                name = self._given("decision" if isinstance(leaf, cp.Variable) else "parameter")
+            else:
+                name = self._policies.get(owner, owner) + dot + part
+                self._seen[name] += 1
+                name += f"#{self._seen[name]}" * (self._seen[name] > 1)
+            self._names[leaf.id] = literal(name)
+        return self._names[leaf.id]
+
+    def _given(self, noun: str) -> str:
+        self.unnamed.append(literal(name := self._numbered(noun)))
+        return name
+
+    def _numbered(self, noun: str) -> str:
+        name = next(name for count in itertools.count(1) if not self._seen[name := f"{noun}{count}"])
+        self._seen[name] += 1
+        return name
 
     def __call__(self, node: Any, least: int = SUM) -> str:
         """The formula, in parentheses if it binds less tightly than `least`."""
@@ -123,8 +161,8 @@ class Printer:
             value = np.asarray(dense(value))
             if value.size == 1:
                 return number(value.item())
-            if value.ndim == 1 and (value == 1).all():
-                return r"\mathbf{1}", ATOM
+            if value.ndim == 1 and value.dtype.kind == "f" and value.size > 3 and (value == value[0]).all():
+                return rf"({number(value[0])[0]}, \dots, {number(value[0])[0]})", ATOM
             if value.size <= _MOST_INLINE and value.ndim <= 2:
                 rows = [[number(entry)[0] for entry in row] for row in np.atleast_2d(value).tolist()]
                 if value.ndim == 1:
@@ -132,7 +170,7 @@ class Printer:
                 return r"\begin{pmatrix} " + r" \\ ".join(map(" & ".join, rows)) + r" \end{pmatrix}", ATOM
         key = (value.shape, value.tobytes()) if isinstance(value, np.ndarray) else id(value)
         if key not in self._symbols:
-            self._symbols[key] = f"K_{{{len(self._symbols) + 1}}}"
+            self._symbols[key] = literal(self._numbered("vector" if value.ndim == 1 else "matrix"))
             self.constants.append((self._symbols[key], value))
         return self._symbols[key], ATOM
 
@@ -142,7 +180,7 @@ class Printer:
         if isinstance(node, Random):
             return self._random, ATOM
         if isinstance(node, cp.Variable | cp.Parameter):
-            return self._names.get(node.id) or literal(node.name()), ATOM
+            return self._name(node), ATOM
         if isinstance(node, cp.Constant):
             return self._constant(node.value)
         for kind in type(node).__mro__:
@@ -172,7 +210,7 @@ class Printer:
         return first + "".join(f" - {term[1:]}" if term[0] == "-" else f" + {term}" for term in rest), SUM
 
     def _print_policy(self, node: Any) -> Printed:
-        return f"{literal(node._name)}({self._random})", ATOM
+        return f"{literal(self._policies.get(node._name, node._name))}({self._random})", ATOM
 
     def _print_recourse(self, node: Any) -> Printed:
         stage = node.stage
@@ -184,7 +222,8 @@ class Printer:
         return "-" + self(node.args[0], PRODUCT), NEGATIVE
 
     def _product(self, left: Any, right: Any, sign: str, transposed: bool = False) -> Printed:
-        if type(left := _bare(left)).__name__ == "NegExpression":
+        left = _bare(left)
+        if any(kind.__name__ == "NegExpression" for kind in type(left).__mro__):
             text, binding = self._product(left.args[0], right, sign, transposed)
             return "-" + (text if binding >= PRODUCT else f"({text})"), NEGATIVE
         first = rf"{self(left, ATOM)}^\top" if transposed else self(left, NEGATIVE)
@@ -202,6 +241,10 @@ class Printer:
 
     def _print_mulexpression(self, node: Any) -> Printed:
         left, right = node.args
+        for weights, vector in ((left, right), (right, left)):
+            if isinstance(weights, cp.Constant) and left.ndim == right.ndim == 1 and not np.ptp(weights.value):
+                total, factor = rf"\operatorname{{sum}}({self(vector)})", number(weights.value[0])
+                return (total, ATOM) if factor[0] == "1" else (rf"{factor[0]} \, {total}", min(factor[1], PRODUCT))
         if left.ndim == 1 and right.ndim == 2:  # A vector is a column, and so is this product.
             return self._product(right, left, "", transposed=True)
         return self._product(left, right, "" if left.ndim == 1 else r"\,", transposed=left.ndim == 1)
@@ -212,10 +255,15 @@ class Printer:
     def _print_transpose(self, node: Any) -> Printed | None:
         return (rf"{self(node.args[0], ATOM)}^\top", POWER) if node.ndim == 2 else None
 
-    def _print_sum(self, node: Any) -> Printed | None:
-        if node.args[0].ndim == 1:
-            return rf"\mathbf{{1}}^\top {self(node.args[0], POWER)}", PRODUCT
-        return self._printed(_bare(node.args[0])) if node.args[0].ndim == 0 else None
+    def _print_sum(self, node: Any) -> Printed:
+        if node.args[0].ndim == 0:
+            return self._printed(_bare(node.args[0]))
+        axis = "" if node.size == 1 else rf", \ \text{{axis}} = {node.axis}"
+        return rf"\operatorname{{sum}}({self(node.args[0])}{axis})", ATOM
+
+    def _print_reshape(self, node: Any) -> Printed | None:
+        is_stacked = node.ndim == 1 and node.args[0].ndim == 2 and node.order == "F"
+        return (rf"\operatorname{{vec}}({self(node.args[0])})", ATOM) if is_stacked else None
 
     def _print_index(self, node: Any) -> Printed:
         inner, key = node.args[0], node.get_data()[-1]

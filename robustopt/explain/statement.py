@@ -2,125 +2,124 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from robustopt.compiler.program import Part, Program
-from robustopt.compiler.step import Description
-from robustopt.explain.derivation import Formulation, folded, ranged
-from robustopt.explain.printer import ATOM, SUM, Printer, space
-from robustopt.explain.typeset import GREEK, letters, renamed, words
+from robustopt.compiler.program import Program
+from robustopt.compiler.step import Step
+from robustopt.explain.derivation import Formulation, Node, folded, ranged
+from robustopt.explain.layout import Display
+from robustopt.explain.printer import ATOM, RISK, SUM, Printed, Printer, space
+from robustopt.explain.typeset import GREEK, as_text, letters, renamed
+from robustopt.explain.vocabulary import counted, figure, listed
+from robustopt.losses.algebra import dense
 
-
-@dataclass
-class Display:
-    """One optimization problem. `heading` and the meanings in `legend` are words, with formulas between dollars."""
-
-    heading: str
-    sense: str
-    objective: str
-    variables: list[str]
-    rows: list[tuple[str, str]]
-    legend: list[tuple[str, str]] = field(default_factory=list)
+_MOST_NAMED = 20  # Characters of the decisions that are written out as arguments of the loss.
 
 
-def risk_symbol(numbers: list[int]) -> str:
-    names = [rf"\mathcal{{R}}_{{{number}}}" for number in numbers]
-    is_run = r"\dots" in ranged(numbers)
-    return rf"{names[0]}, \dots, {names[-1]}" if is_run else ", ".join(names)
+@dataclass(frozen=True)
+class Kind:
+    """The risk terms, or the robust constraints, that one derivation serves. They are numbered from 1."""
+
+    numbers: list[int]
+    formulation: Formulation
+
+
+def _alike(steps: Iterable[Step]) -> list[tuple[list[int], Node]]:
+    groups: dict[Hashable, tuple[list[int], Node]] = {}
+    for number, node in enumerate(map(folded, steps), 1):
+        numbers, first = groups.setdefault(node.shape, ([], node))
+        numbers.append(number)
+        if first is not node:
+            first.absorb(node)
+    return list(groups.values())
+
+
+def _numbers(value: Any) -> str:
+    """A constant, or the value of a parameter, in a few words."""
+    if len(value.shape) > 1:
+        return f"a matrix in ${space(value.shape)}$"
+    return figure(value) + (f", with {counted(len(value), 'component')}" if value.shape else "")
 
 
 class Statement:
-    """A program as displays: one if it has a single risk term, and otherwise one more for each kind of term.
+    """A problem in symbols, as it was stated and as it was compiled.
 
     Attributes:
-        formulations: One for each of the program's parts.
-        losses: Their losses, as formulas.
-        kinds: The numbers, from 1, of the terms that print alike.
+        losses: The loss of each risk term, as a formula.
+        terms: The kinds of risk term.
+        counterparts: The kinds of robust constraint.
+        stated: The problem, with a symbol for each risk term.
+        compiled: The same, with the formulation in place of that symbol if there is only one term.
     """
 
     def __init__(self, program: Program):
+        self._program = program
         nodes = (program.objective, *program.constraints)
-        found = {p.id: p for node in nodes for p in node.parameters()}
-        leaves = [*program.variables, *found.values()]
+        self._parameters = list({p.id: p for node in nodes for p in node.parameters()}.values())
+        leaves = [*program.variables, *self._parameters]
         commands = {letter: command for command, letter in GREEK.items()}
         taken = {commands.get(leaf.name(), leaf.name()) for leaf in leaves}
         taken = {name for name in taken if letters(name) == {name} and (len(name) == 1 or name in GREEK)}
-        self.formulations = [Formulation(folded(part.step), taken) for part in program.parts]
-        self._tildes = self.formulations[0].tildes if self.formulations else {}
-        self._printer = printer = Printer(leaves, renamed("X", self._tildes))
-        self.losses = [printer(part.risk.reading.expression) for part in program.parts]
-        kinds: dict[Hashable, list[int]] = {}
-        for number, formulation in enumerate(self.formulations, 1):
-            kinds.setdefault(formulation.root.shape, []).append(number)
-        self.kinds = list(kinds.values())
+        self.random = renamed("X", {letter: rf"{{\tilde{{{letter}}}}}" for letter in taken})
+        self.printer = Printer(leaves, self.random)
+        self.losses = [self.printer(part.risk.reading.expression) for part in program.parts]
+        self.terms = [
+            Kind(numbers, Formulation(root, taken, self._decisions(numbers)))
+            for numbers, root in _alike(part.step for part in program.parts)
+        ]
+        self.counterparts = [
+            Kind(numbers, Formulation(root, taken)) for numbers, root in _alike(c.step for c in program.counterparts)
+        ]
+        self.stated = self._display((self.symbol([number]), ATOM) for number in range(1, len(program.parts) + 1))
+        self.compiled = self.stated
+        if len(program.parts) == 1:
+            single = self.terms[0].formulation
+            self.compiled = self._display([(single.value, SUM)])
+            self.compiled.variables += single.variables
+            self.compiled.rows += single.rows
 
-        single = self.formulations[0] if len(program.parts) == 1 else None
-        printer.known = {
-            id(part.risk): (single.value, SUM) if single else (risk_symbol([number]), ATOM)
-            for number, part in enumerate(program.parts, 1)
-        }
+    def symbol(self, numbers: list[int]) -> str:
+        """That of one risk term, or a list of them."""
+        names = [rf"\mathrm{{{RISK}}}" + f"_{{{number}}}" * (len(self._program.parts) > 1) for number in numbers]
+        return rf"{names[0]}, \dots, {names[-1]}" if r"\dots" in ranged(numbers) else ", ".join(names)
+
+    def _decisions(self, numbers: list[int]) -> str | None:
+        """The variables of some terms' losses, if they are few and the same for all."""
+        first, *others = (list(map(self.printer, self._program.parts[n - 1].risk.variables())) for n in numbers)
+        names = ", ".join(first)
+        return names if len(as_text(names)) <= _MOST_NAMED and all(one == first for one in others) else None
+
+    def _display(self, risks: Iterable[Printed]) -> Display:
+        program, printer = self._program, self.printer
+        printer.known = {id(part.risk): risk for part, risk in zip(program.parts, risks, strict=True)}
         rows = [printer.constraint(constraint) for constraint in program.constraints]
         rows += [row for variable in program.variables for row in printer.domain(variable)]
-        main = Display(
-            "",
+        return Display(
             "maximize" if isinstance(program.objective, cp.Maximize) else "minimize",
             printer(program.objective.args[0]),
             [rf"{printer(variable)} \in {space(variable.shape)}" for variable in program.variables],
             [(row, "") for row in rows],
         )
-        self.displays = [main]
-        if single:
-            main.variables += single.variables
-            main.rows += single.rows
-            main.legend += self._legend(program.parts[0], single, self.losses[0])
-        else:
-            for number, (part, loss) in enumerate(zip(program.parts, self.losses, strict=True), 1):
-                main.legend.append((risk_symbol([number]), f"{_title(part)}, for the loss ${loss}$"))
-            self.displays += [self._display(program.parts[numbers[0] - 1], numbers) for numbers in self.kinds]
-        for symbol, region in printer.regions.values():
-            conditions = ", ".join(f"${printer.constraint(one)}$" for one in region.constraints)
-            main.legend.append((symbol, f"the region where {conditions}"))
-        for rule in dict.fromkeys(one.step.rule for one in program.counterparts):
-            self.displays.append(_counterpart(rule))
-        main.legend += [(printer(p), f"a parameter in ${space(p.shape)}$") for p in found.values()]
-        main.legend += [(symbol, f"a constant in ${space(value.shape)}$") for symbol, value in printer.constants]
 
-    def _display(self, part: Part, numbers: list[int]) -> Display:
-        found, symbol = self.formulations[numbers[0] - 1], risk_symbol(numbers)
-        subject = f"${symbol}$ is" if len(numbers) == 1 else f"Each of ${symbol}$ is, with its own data,"
-        joined = ", whose variables and constraints join the program" if found.variables else ""
-        legend = self._legend(part, found, self.losses[numbers[0] - 1] if len(numbers) == 1 else None)
-        sense = "minimize" if found.variables else ""
-        return Display(f"{subject} this value{joined}:", sense, found.value, found.variables, found.rows, legend)
-
-    def _legend(self, part: Part, formulation: Formulation, loss: str | None) -> list[tuple[str, str]]:
-        """The loss and the decisions, then the rules' own symbols."""
-        decisions = ", ".join(map(self._printer, part.risk.variables()))
+    def legend(self) -> list[tuple[str, str]]:
+        """The meanings of the symbols that stand for the user's data, once all that holds them has been printed."""
+        printer = self.printer
         entries = [
-            (renamed("f(a, X)", self._tildes), "the loss" + (f" ${loss}$" if loss else "")),
-            (renamed("a", self._tildes), "its decisions" + (f" ${decisions}$" if loss and decisions else "")),
+            (symbol, f"the region where {listed([f'${printer.constraint(one)}$' for one in region.constraints])}")
+            for symbol, region in printer.regions.values()
         ]
-        if not decisions:
-            entries[1] = entries[1][0], "its decisions, of which it has none"
-        return entries + formulation.legend
-
-
-def _counterpart(rule: Description) -> Display:
-    rows = [(relation.strip(), over.strip()) for relation, _, over in (row.rpartition("|") for row in rule.math.rows)]
-    legend = [(symbol, meaning) for symbol, _, meaning in (entry.partition(": ") for entry in rule.math.legend)]
-    return Display(
-        f"By the {rule.name}, a robust constraint becomes:",
-        "find",
-        ", ".join(rule.math.variables) or r"\text{decisions}",
-        [],
-        rows,
-        legend,
-    )
-
-
-def _title(part: Part) -> str:
-    risk = part.risk
-    return f"{risk.approach} of {words(risk.measure)} over {words(risk.ambiguity)}"
+        for parameter in self._parameters:
+            value = "" if parameter.value is None else f", now {_numbers(np.asarray(dense(parameter.value)))}"
+            entries.append((printer(parameter), f"a parameter{value}"))
+        entries += [(symbol, f"your data, {_numbers(value)}") for symbol, value in printer.constants]
+        if unnamed := printer.unnamed:
+            shown = unnamed if len(unnamed) <= 4 else [unnamed[0], r"\dots", unnamed[-1]]
+            entries.append(
+                (", ".join(shown), f"{'names' if unnamed[1:] else 'a name'} chosen here, as name= was not given")
+            )
+        return entries

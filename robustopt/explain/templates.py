@@ -1,112 +1,135 @@
-"""A rule's `Math`, fitted to the case that it met.
+"""A rule's texts and formulas, fitted to the case that it met.
 
 Beside the marks that `Math` describes, a template may hold:
 
 - `<<condition: text>>`, `<<no condition: text>>` or `<<condition: text // otherwise>>`, with a name from `CONDITIONS`.
-  These nest, and a row, variable or legend entry that comes out empty is dropped.
+  These nest, and a row, variable, legend entry or whole step that comes out empty is dropped.
+- `[[name]]` or `[[name:argument]]`, for one of the rules' shared `PHRASES` or one of the `FORMULAS` of the case.
+- `[[name]]` in words, for one of the `NUMBERS` or a number that the rule noted; `[[name:noun]]` counts the noun.
 - `!` where the index of an enclosing model goes, on data that belong to the model.
 - A `*` before its value, which is then multiplied by the measure's weight where that is not 1.
 
-A rule for the payoff max_j (φ_j·loss − c_j) writes `\\phi@_j` and `c@_j`. For the plain mean they drop out with j.
+A rule for the payoff max_j (φ_j·loss − c_j) writes `\\phi@_j` and `c@_j`. For the plain mean they drop out with j, and
+for the payoff (loss − c)₊ only c is left.
 """
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from robustopt.ambiguity import Box, ChiSquare, DelageYe, Polytope, TotalVariation
-from robustopt.ambiguity.moves import Moving
-from robustopt.compiler.case import Case
-from robustopt.compiler.rules.entropic import Payoffs
+from robustopt.compiler.rules.legend import PHRASES
 from robustopt.compiler.step import Math, Step
-from robustopt.losses.algebra import is_zero
-from robustopt.measures import HigherOrder, Semideviation, split_moments
+from robustopt.explain.typeset import literal
+from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS, counted, figure, listed
+
+_CHOICE = re.compile(r"(<<(?:no )?[\w=<]+:|//|>>)")
+_INSERT = re.compile(r"\[\[([\w ]+)(?::([^\]]+))?\]\]")
+_TWO_PIECES = r"\phi@_j, c@_j: the two pieces of the payoff: $\phi_1 = c_1 = 0$, $\phi_2 = 1$ and $c_2 = c$"
 
 
-def _made(step: Step, name: str) -> bool:
-    return any(re.fullmatch(rf"{name}(_\d+)?", variable.name()) for variable in step.variables)
+def _read(tokens: Iterator[str], step: Step | None) -> tuple[str, str]:
+    """The text up to the end of an alternative, and the mark that ends it. One that is not taken has no step."""
+    text = ""
+    for token in tokens:
+        if token in ("//", ">>"):
+            return text, token
+        if not token.startswith("<<"):
+            text += token
+            continue
+        negation, _, name = token[2:-1].rpartition(" ")
+        is_first = step is not None and bool(CONDITIONS[name](step)) != bool(negation)
+        first, end = _read(tokens, step if is_first else None)
+        second = _read(tokens, None if is_first else step)[0] if end == "//" else ""
+        text += (first if is_first else second).strip()
+    return text, ""
 
 
-def _has_steps(case: Case) -> bool:
-    return len(case.payoff.slopes if case.approach == "E" else case.curve.spectrum()[0]) > 1
+def _chosen(template: str, step: Step) -> str:
+    """With every choice made, and the phrases and formulas in place."""
+
+    def insert(found: re.Match[str]) -> str:
+        if found[1] in PHRASES:
+            return _chosen(PHRASES[found[1]], step)
+        return FORMULAS[found[1]](step, *filter(None, [found[2]])) if found[1] in FORMULAS else found[0]
+
+    text = _INSERT.sub(insert, _read(iter(_CHOICE.split(template)), step)[0])
+    return re.sub(r" (?=[,;.](?: |$))", "", " ".join(text.split()))
 
 
-CONDITIONS: dict[str, Callable[[Step], object]] = {
-    # The measure.
-    "total": lambda step: not math.isclose(step.case.branch.total, 1),
-    "steps": lambda step: _has_steps(step.case),
-    "mixed": lambda step: list(step.case.curve.hinges.values()) != [1],
-    "penalty": lambda step: any(branch.penalty for branch in step.case.branches),
-    "variance": lambda step: split_moments(step.case.branch)[2],
-    "spread": lambda step: not step.case.branch.is_monotone,
-    "deviation": lambda step: split_moments(step.case.branch)[1],
-    "HigherOrder": lambda step: step.case.branch.sole(HigherOrder),
-    "semideviation": lambda step: step.case.branch.sole(Semideviation),
-    "sum": lambda step: len(step.case.branch.extras) + len(step.case.curve.hinges) > 1,
-    "right": lambda step: (quantile := step.case.branch.quantile) and quantile[2],
-    # The loss.
-    "decisions": lambda step: step.case.loss.variables,
-    "offset": lambda step: not is_zero(step.case.structure.constant),
-    "kinks": lambda step: step.case.structure.long,
-    "square": lambda step: (deviation := step.case.structure.deviation) and deviation[0] == 2,
-    "blocks": lambda step: step.facts["blocks"] > 1,
-    # The set.
-    "radius": lambda step: step.case.ambiguity.current_radius,
-    "metric": lambda step: isinstance(step.case.ambiguity, Moving) and step.case.ambiguity._has_metric,
-    "fixed": lambda step: isinstance(step.case.ambiguity, Moving) and step.case.ambiguity._is_fixed.any(),
-    "support": lambda step: step.case.ambiguity.support is not None,
-    "unbounded": lambda step: not np.isfinite(step.case.ambiguity.support).all(),
-    "free": lambda step: step.case.ambiguity.support is None and not step.case.structure.long,
-    "p=1": lambda step: step.case.ambiguity.p == 1,
-    "p=inf": lambda step: math.isinf(step.case.ambiguity.p),
-    "1<p<inf": lambda step: 1 < step.case.ambiguity.p < math.inf,
-    "uncertain": lambda step: _made(step, "cut"),
-    "Polytope": lambda step: isinstance(step.case.ambiguity, Polytope),
-    "Box": lambda step: isinstance(step.case.ambiguity, Box),
-    "ChiSquare": lambda step: isinstance(step.case.ambiguity, ChiSquare),
-    "DelageYe": lambda step: isinstance(step.case.ambiguity, DelageYe),
-    "TotalVariation": lambda step: isinstance(step.case.ambiguity, TotalVariation),
-    "gamma": lambda step: _made(step, "gamma"),
-}
-_INNERMOST = re.compile(r"<<(no )?([\w=<]+):((?:(?!<<|>>).)*)>>")
-
-
-def _chosen(text: str, step: Step) -> str:
-    def branch(found: re.Match[str]) -> str:
-        first, _, second = found[3].partition("//")
-        return (first if bool(CONDITIONS[found[2]](step)) != bool(found[1]) else second).strip()
-
-    while _INNERMOST.search(text):
-        text = _INNERMOST.sub(branch, text)
-    if step.case.approach == "E" and not _has_steps(step.case):
-        text = re.sub(r"\|\\phi@_j\|(\^\w)?| [-+] c@_j|\\max_j|\bj, |, j\b|(?<=\| )j$", "", text)
-        text = text.replace(r"\phi@_j", "" if step.case.payoff.slopes[0] > 0 else "(-1)")
+def _for_the_payoff(text: str, step: Step) -> str:
+    """Without the index j, where the payoff has one piece or its other piece has a row of its own."""
+    if step.case.approach != "E":
+        return text
+    has_floor = CONDITIONS["excess"](step) and step.rule.math.floor is not None
+    if has_floor or not CONDITIONS["steps"](step):
+        text = text.replace("c@_j", "c@") if has_floor else re.sub(r" [-+] c@_j", "", text)
+        text = re.sub(r"\|\\phi@_j\|(\^\w)?|\\max_j|\bj, |, j\b|(?<=\| )j$", "", text)
+        if step.case.payoff.slopes[-1] > 0:
+            text = re.sub(r"\\phi@_j(?: \(([^()]*)\)(?![_^]))?", r"\1", text)
+        text = text.replace(r"\phi@_j", "(-1)")
         text = re.sub(r"_\{[a-z]+\}", lambda found: found[0].replace("j", ""), text)
-    if isinstance(step.case.loss, Payoffs):
+    if CONDITIONS["payoffs"](step):
         text = re.sub(r"f\(a, \\xi!?_(i|\{ki\})\)", r"H@_\1", text)
     return " ".join(text.split())
 
 
-def _weight(case: Case) -> float:
-    branch = case.branch
-    return branch.extras[0][0] if branch.extras else (branch.quantile or branch.shortfall or (1.0,))[0]
-
-
 def fitted(step: Step) -> Math:
-    """The template with every choice made. The marks `@`, `!` and `#` are left."""
+    """The rule's formulas for this case. The marks `@`, `!` and `#` are left, and so are the numbers."""
     template = step.rule.math
-    value = _chosen(template.value, step)
+    is_excess = step.case.approach == "E" and CONDITIONS["excess"](step)
+    floor = (template.floor,) if is_excess and template.floor else ()
+    value = _for_the_payoff(_chosen(template.value, step), step)
     rows, variables, legend = (
-        tuple(text for part in parts if (text := _chosen(part, step)))
-        for parts in (template.rows, template.variables, template.legend)
+        tuple(text for part in parts if (text := _for_the_payoff(_chosen(part, step), step)))
+        for parts in (template.rows + floor, template.variables, template.legend)
     )
+    if is_excess and any(r"\phi@_j" in row for row in rows):
+        legend += (_TWO_PIECES,)
     if value.startswith("*"):
         value = value[1:].strip()
-        if _weight(step.case) != 1:
-            value, legend = rf"\chi@ \Big( {value} \Big)", (*legend, r"\chi@: the factor on the measure")
+        if NUMBERS["factor"](step) != 1:
+            value, legend = (
+                rf"\chi@ \Big( {value} \Big)",
+                (*legend, r"\chi@: the factor on the measure, here [[factor]]"),
+            )
     return replace(template, value=value, rows=rows, variables=variables, legend=legend)
+
+
+def told(step: Step, math: Math) -> str:
+    """The step in words: what is true of the case, and what follows. It is empty for a step that changes nothing."""
+    if _is_the_users(step):
+        reason = f"{literal(step.rule.reason)} $$[[risk]] = [[value]]$$"
+    elif not (reason := _chosen(step.rule.reason, step)):
+        return ""
+    facts = listed(
+        [fact for fact in dict.fromkeys(_chosen(one, step) for one in step.rule.conditions) if fact], ", and "
+    )
+    inner = FORMULAS["risk"](step.children[0]) if step.children else ""
+    text = _chosen(reason, step).replace("[[value]]", re.sub("[@!]", "", math.value).replace("#", inner))
+    return f"{facts[0].upper()}{facts[1:]}. {text}" if facts else text
+
+
+def source_of(step: Step) -> str:
+    return literal(step.rule.source) if _is_the_users(step) and step.rule.source else _chosen(step.rule.source, step)
+
+
+def _is_the_users(step: Step) -> bool:
+    """Whether the rule came through `robustopt.extend`. Its texts are then no templates."""
+    return step.rule in getattr(step.case.ambiguity, "_rules", ())
+
+
+def with_numbers(text: str, steps: Sequence[Step]) -> str:
+    """With the numbers of some steps that print alike: each value if they have few, and otherwise the range."""
+
+    def number(found: re.Match[str]) -> str:
+        name, noun = found.groups()
+        values = [step.facts[name] if name in step.facts else NUMBERS[name](step) for step in steps]
+        shown = list(dict.fromkeys(map(figure, sorted(values))))
+        if noun and len(shown) == 1:
+            return counted(int(values[0]), noun)
+        span = listed(shown, " or ") if len(shown) <= 3 else f"from {shown[0]} to {shown[-1]}"
+        return f"{span} {noun}s" if noun else span
+
+    return _INSERT.sub(number, text)

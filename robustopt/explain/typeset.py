@@ -5,9 +5,12 @@ Text that a user chose travels inside them as `\name{hex}`, so that nothing in i
 
 from __future__ import annotations
 
+import bisect
+import html
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
@@ -20,7 +23,7 @@ _SIGNS = GREEK | {
     **{r"\le": "≤", r"\ge": "≥", r"\in": "∈", r"\succeq": "⪰", r"\preceq": "⪯", r"\sum": "∑", r"\top": "ᵀ"},
     **{r"\cdot": "·", r"\circ": "∘", r"\times": "×", r"\infty": "∞", r"\dots": "…", r"\forall": "for all"},
     **{r"\|": "‖", r"\{": "{", r"\}": "}", r"\,": " ", "\\ ": " ", "\\\\": ";", "&": ","},
-    **dict.fromkeys((r"\left", r"\right", r"\Big"), ""),
+    **dict.fromkeys((r"\left", r"\right", r"\Big", r"\big"), ""),
 }
 _FONTS = (r"\mathrm", r"\mathbf", r"\mathcal", r"\mathbb", r"\operatorname", r"\text")
 _ACCENTS = {r"\tilde": "\u0303", r"\hat": "\u0302"}
@@ -31,22 +34,27 @@ _ESCAPES = {sign: "\\" + sign for sign in "#$%&_{} "} | {letter: command + " " f
 _ESCAPES |= {"\\": r"\backslash ", "^": r"{\wedge}", "~": r"{\sim}", "×": r"{\times}", "…": r"\dots "}
 _ESCAPES |= {"<": "{<}", ">": "{>}", "'": r"\text{'}", "`": r"\text{'}", '"': r"\text{''}", "-": r"\text{-}"}
 _MARKS = {"\u0300": "grave", "\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0308": "ddot", "\u030c": "check"}
+_TEXT_ESCAPES = {sign: "\\" + sign for sign in "#$%&_{}"} | {"–": "--", "−": "$-$", "’": "'"}
+_TEXT_MARKS = dict(zip(_MARKS, "`'^~\"v", strict=True))
+_LEAST_LINE = 10  # Characters of a formula that are worth a line.
+_SHORT = 30  # Characters of a formula that is kept on one line of a paragraph.
 
 
 def literal(text: object) -> str:
-    """Any text, as one symbol."""
+    """Any text, as one symbol of a formula or as words of a sentence."""
     shown = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(text))
     return rf"\name{{{shown.encode().hex()}}}"
-
-
-def words(text: object) -> str:
-    """Any text, for a sentence: a formula a word, so that a line can end between them."""
-    return " ".join(f"${literal(word)}$" for word in str(text).split())
 
 
 def letters(formula: str) -> set[str]:
     """The Latin and Greek letters that stand for something in a formula."""
     return {token for token in _SYMBOL.findall(formula) if len(token) == 1 or token in GREEK}
+
+
+def symbols(formula: str) -> list[str]:
+    """Its letters, with the script letters and the sign of a dual norm, but without subscripts."""
+    bare = re.sub(r"_(\{[^{}]*\}|\w)", "", formula).replace(r"\|_*", r"\mathcal{*}")
+    return [one for one in _SYMBOL.findall(bare) if len(one) == 1 or one in GREEK or one.startswith(r"\mathcal")]
 
 
 def renamed(formula: str, changes: Mapping[str, str]) -> str:
@@ -89,7 +97,7 @@ def _read(token: str, rest: Iterator[str]) -> str:
         return "".join(_read(inner, rest) for inner in iter(rest.__next__, "}"))
     if token in ("^", "_"):
         script = argument()
-        return {"^ᵀ": "ᵀ", "^2": "²", "_+": "₊"}.get(token + script, token + _grouped(script))
+        return {"^ᵀ": "ᵀ", "^2": "²", "_+": "₊", "^*": "*"}.get(token + script, token + _grouped(script))
     if token in (r"\frac", r"\tfrac"):
         return f"({_grouped(argument())}/{_grouped(argument())})"
     if token == r"\sqrt":
@@ -108,30 +116,71 @@ def as_text(formula: str) -> str:
     text = " ".join("".join(_read(token, tokens) for token in tokens).split())
     text = re.sub(r"(?<=[(\[]) | (?=[)\],;])", "", text)
     text = re.sub(r"‖ ([^‖]*) ‖(?=[_²^])", r"‖\1‖", text)
+    return _unwrapped(text)
+
+
+def _unwrapped(text: str) -> str:
     return _NAME.sub(lambda found: bytes.fromhex(found[1]).decode(), text)
 
 
-def prose_as_text(prose: str) -> str:
-    """Words with formulas between dollar signs, for a terminal."""
-    return re.sub(r"\$(.*?)\$", lambda found: as_text(found[1]), prose)
+def in_prose(prose: str, formula: Callable[[str], str], words: Callable[[str], str] = str) -> str:
+    """Words with formulas between dollar signs, with each formula and each run of words rewritten."""
+    return "".join(formula(part) if index % 2 else words(part) for index, part in enumerate(prose.split("$")))
 
 
-def broken(formula: str, width: int) -> list[str]:
-    """A long formula in lines, cut at signs that no group encloses."""
-    pieces, depth, start = [], 0, 0
-    signs = r"\\left\b|\\right\b|\\begin|\\end|\\[{}]|[{}]| (?:[-+=]|\\[lg]e|\\succeq) |, \\ "
+def prose_as_text(prose: str, space: str = " ") -> str:
+    """For a terminal. `space` stands for the spaces in a short formula, so that a line need not end inside it."""
+
+    def formula(part: str) -> str:
+        text = as_text(part)
+        return text.replace(" ", space) if len(text) <= _SHORT else text
+
+    return in_prose(prose, formula, _unwrapped)
+
+
+def prose_as_markdown(prose: str) -> str:
+    def words(part: str) -> str:
+        return re.sub(r"[\\`*_\[\]$#|~]", r"\\\g<0>", html.escape(_unwrapped(part), quote=False))
+
+    return in_prose(prose, lambda part: f"${as_latex(part.strip(), unicode=True)}$", words)
+
+
+def prose_as_latex(prose: str) -> str:
+    def letter(one: str) -> str:
+        base, *marks = list(unicodedata.normalize("NFD", one))
+        if one in _TEXT_ESCAPES or (one.isascii() and one not in "\\^~<>|"):
+            return _TEXT_ESCAPES.get(one, one)
+        if base.isascii() and len(marks) == 1 and marks[0] in _TEXT_MARKS:
+            return rf"\{_TEXT_MARKS[marks[0]]}{{{base}}}"
+        return f"${_escaped(one, unicode=False)}$"
+
+    return in_prose(
+        prose, lambda part: f"${as_latex(part.strip())}$", lambda part: "".join(map(letter, _unwrapped(part)))
+    )
+
+
+def _cuts(formula: str) -> Iterator[tuple[int, int]]:
+    """The places at which a line may end, outside all groups, each with a number that is lower for a better place."""
+    groups, brackets, in_norm = 0, 0, False
+    signs = r"\\left\b|\\right\b|\\begin|\\end|\\[{}|]|[{}()\[\]]| (?:[-+=:/]|\\[lg]e|\\succeq)(?= )|, \\ "
     for found in re.finditer(signs, formula):
-        depth += (found[0] in ("{", r"\left", r"\begin")) - (found[0] in ("}", r"\right", r"\end"))
-        if not depth and found[0][0] in " ,":
-            cut = found.end() if found[0][0] == "," else found.start()
-            pieces.append(formula[start:cut])
-            start = cut
-    lines, used = [""], 0
-    for piece in [*pieces, formula[start:]]:
-        length = len(as_text(piece)) + 1
-        if used > 10 and used + length > width:
-            lines.append("")
-            used = 0
-        lines[-1] += piece
-        used += length
-    return lines
+        sign = found[0]
+        groups += (sign in ("{", r"\left", r"\begin")) - (sign in ("}", r"\right", r"\end"))
+        brackets += (sign in ("(", "[", r"\{")) - (sign in (")", "]", r"\}"))
+        in_norm ^= sign == r"\|"
+        if not groups and sign[0] in " ,":
+            rank = 0 if sign[0] == "," else 2 if sign in (" +", " -", " /") else 1
+            yield found.end() if sign[0] == "," else found.start(), 3 * (brackets + in_norm) + rank
+
+
+def broken(formula: str, width: int, hanging: int = 0) -> list[str]:
+    """A long formula in lines, cut inside as few brackets as will do. Later lines are shorter by `hanging`."""
+    places, ranks = zip((0, 0), *_cuts(formula), (len(formula), 0), strict=True)
+    lengths = (len(as_text(formula[start:end])) + 1 for start, end in itertools.pairwise(places))
+    used, last, chosen = [0, *itertools.accumulate(lengths)], len(places) - 1, [0]
+    while (start := chosen[-1]) < last:
+        end = max(bisect.bisect(used, used[start] + width + 1 - hanging * bool(start)) - 1, start + 1)
+        if end < last:
+            end = min(range(end, start, -1), key=lambda cut: (used[cut] - used[start] <= _LEAST_LINE, ranks[cut]))
+        chosen.append(end)
+    return [formula[places[start] : places[end]] for start, end in itertools.pairwise(chosen)]

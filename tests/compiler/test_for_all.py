@@ -165,7 +165,9 @@ def test_a_convex_function_on_a_polytope_is_held_at_its_vertices():
     (limit,) = ro.for_all(sides(Z) <= t, region)
     expected = cp.Problem(cp.Minimize(cp.sum(t)), [sides(z) <= t for z in corners]).solve(solver=cp.CLARABEL)
     problem = ro.Problem(cp.Minimize(cp.sum(t)), [limit])
-    assert problem.solve().value == pytest.approx(expected, rel=1e-6) and "vertices = 6" in problem.explain()
+    assert problem.solve().value == pytest.approx(expected, rel=1e-6) and "each of the 6 vertices" in " ".join(
+        problem.explain().split()
+    )
     assert sides(limit.worst_point()[1]).value[1] == pytest.approx(t.value[1])
     assert ro.worst_case(ro.ES(0.5), cp.norm(Z - 1), budget(Z, 1.5)).value == pytest.approx(np.sqrt(7.25))
     weighted = ro.Problem(cp.Minimize(ro.worst_case(ro.Mean(), x @ cp.exp(Z), region)), [x >= 0, cp.sum(x) == 3])

@@ -4,6 +4,9 @@ import pickle
 import re
 import shutil
 import subprocess
+from collections import Counter
+from functools import cache
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -12,13 +15,15 @@ import scipy.sparse as sp
 from scipy import stats
 
 import robustopt as ro
+from robustopt import extend
 from robustopt.compiler import always, compile_program, never
 from robustopt.compiler.rules import TABLE
+from robustopt.compiler.rules.legend import PHRASES
 from robustopt.explain import explain, program_latex
 from robustopt.explain.printer import Printer
 from robustopt.explain.statement import Statement
-from robustopt.explain.templates import CONDITIONS
-from robustopt.explain.typeset import as_latex, as_text, letters
+from robustopt.explain.typeset import as_latex, as_text, letters, prose_as_text
+from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS
 
 ROWS = np.random.default_rng(0).normal(size=(8, 2))
 X, Y, w, x = ro.Random(2), ro.Random(), cp.Variable(2, "w", bounds=[0, 1]), cp.Variable(name="x")
@@ -132,7 +137,7 @@ def awkward_problem():
     a, *rest = (cp.Variable(name=name, nonneg=True) for name in names)
     radius = cp.Parameter(name="$r_1", value=0.1, nonneg=True)
     risk = WR(ES, cp.maximum(a * Z["US$ & 5%"], Z[1]), ro.Wasserstein(ROWS, radius))
-    return ro.Problem(cp.Minimize(risk + sum(rest)), [np.arange(6.0) * a <= 1])
+    return ro.Problem(cp.Minimize(risk + sum(rest)), [np.arange(7.0) * a <= 1])
 
 
 def steps(step):
@@ -144,52 +149,224 @@ def test_every_rule_that_emits_is_run(programs):
     assert {rule.name for rule in TABLE if rule not in ran} == {r.name for r in TABLE if not r.source}
 
 
-def test_every_condition_is_used():
-    assert set(re.findall(r"<<(?:no )?([\w=<]+):", " ".join(str(rule.math) for rule in TABLE))) == set(CONDITIONS)
+def test_every_word_of_the_templates_is_used():
+    sources = [path.read_text("utf-8") for path in Path(ro.compiler.__file__).parent.rglob("*.py")]
+    templates = " ".join([*sources, *PHRASES.values()])
+    assert set(re.findall(r"<<(?:no )?([\w=<]+):", templates)) == set(CONDITIONS)
+    inserted = {name for rule in TABLE for name in re.findall(r"\[\[([\w ]+)", str(rule))}
+    inserted |= set(re.findall(r"\[\[([\w ]+)", " ".join(PHRASES.values())))
+    assert {*PHRASES, *FORMULAS, *NUMBERS} - inserted == {"factor"}  # That one goes with the mark "*".
 
 
-def test_explanations_name_the_rules_that_ran_and_no_others(programs):
+explained = cache(explain)
+
+
+def words(program):
+    return " ".join(explained(program).split())
+
+
+def test_explanations_name_the_rules_that_did_something_and_no_others(programs):
     for program in programs:
-        text = " ".join(explain(program).split())
-        rules = {step.rule for part in program.parts for step in steps(part.step)}
-        assert set(re.findall(r"Step \d+.*?: (.*?)(?:, applied \d+ times)?\. ", text)) == {r.name for r in rules}
-        for rule in rules:
-            assert all(words in text for words in (rule.reason, rule.source, *(need.text for need in rule.needs)))
-        assert ("A discretization" in text, "Solved by cuts" in text) == (not program.exact, bool(program.deferred))
-        assert f"{program.kind} with {program.size[0]:,} scalar variable" in text
+        ran = [step for part in program.parts for step in steps(part.step)]
+        is_idle = [step.rule.name == "thresholds" and step.case.branch.shortfall == (1, 1) for step in ran]
+        named = re.findall(r"^Step \d+.*?: (.*?)\n---", explained(program), re.MULTILINE | re.DOTALL)
+        assert {" ".join(name.split()) for name in named} == {
+            step.rule.name for step, idle in zip(ran, is_idle, strict=True) if not idle
+        }
+        text = words(program)
+        assert ("bounds the risk from below" in text.partition("Exactness")[2]) == (not program.exact)
+        assert ("The reformulation is exact" in text) == bool(program.exact and ran)
+        assert ("Solved by cuts" in text) == bool(program.deferred)
+        assert f"({program.kind}) with {program.size[0]:,} scalar variable" in text
 
 
-def test_no_markup_is_left_and_every_symbol_is_defined(programs):
+def test_no_markup_is_left_and_the_text_fits_a_terminal(programs):
     for program in programs[:-2]:
-        assert not re.search(r"[\\@#!?$]|<<|>>|//", explain(program))
-        for display in Statement(program).displays:
-            used = letters(" ".join([display.objective, *(text for row in display.rows for text in row)]))
-            declared = [*display.variables, *(symbol for symbol, _ in display.legend)]
-            declared += [index for _, words in display.legend for index in re.findall(r"\$(\\?\w+)\$", words)]
-            assert used <= letters(" ".join(declared)), explain(program)
+        text = explained(program)
+        assert not re.search(r"[\\@#!?$]|<<|>>|//|\[\[|[bB]ig[()]|frac|mathbb| [,.] ", text), text
+        assert max(len(re.sub("[\u0302\u0303]", "", line)) for line in text.splitlines()) <= 80, text
+
+
+def test_every_symbol_of_a_program_is_defined_once(programs):
+    for program in programs:
+        text = words(program)
+        for kind in Statement(program).terms:
+            found = kind.formulation
+            used = letters(" ".join([found.value, *(text for row in found.rows for text in row)]))
+            # An index is defined by the meaning of what it indexes, as in "scenario $i$".
+            defined = [*(symbol for symbol, _ in found.legend), "f X", found.formula("a")]
+            defined += [formula for _, meaning in found.legend for formula in re.findall(r"\$([\w\\{}]+)\$", meaning)]
+            assert used <= letters(" ".join(defined)), text
+            assert all(f": {prose_as_text(meaning)}" in text for _, meaning in found.legend), text
+            variables = [name for names in found.variables for name in re.split(", ", names)]
+            meanings = Counter(name for symbol, _ in found.legend for name in set(symbol.split(", ")))
+            assert all(meanings[name] <= 1 for name in variables), text
+
+
+def sets_in(ambiguity):
+    return [ambiguity, *(inner for one in getattr(ambiguity, "sets", ()) for inner in sets_in(one))]
+
+
+def foreign_words(risk, form):
+    """Patterns for what a risk term does not have."""
+    sets, branches = sets_in(risk.ambiguity), risk.measure.branches
+    kinds = " ".join(kind.__name__ for one in sets for kind in type(one).__mro__)
+    extras = " ".join(type(extra).__name__ for branch in branches for _, extra in branch.extras)
+    orders = {one.p for one in sets if isinstance(one, ro.Wasserstein)}
+    is_mean = repr(risk.measure) == "Mean()"
+    has = {
+        "Wasserstein|transport": orders,
+        "Gelbrich": "Gelbrich" in kinds or (orders and risk.reading.kind == "quadratic"),
+        "Delage|γ_1": "DelageYe" in kinds,
+        "Kullback": "KullbackLeibler" in kinds,
+        "chi-square": "Ellipsoid" in kinds or "ChiSquare" in kinds,
+        "regime": "Regimes" in kinds,
+        r"\bshape\b": any(getattr(one, "shape", None) for one in sets),
+        r"\bmetric\b": any(getattr(one, "_has_metric", False) for one in sets),
+        "fixed components|not fixed": any(np.any(getattr(one, "_is_fixed", False)) for one in sets),
+        r"\bball\b|\bradius\b": any(one.current_radius for one in sets),
+        r"p = 1\b": 1 in orders,
+        "p = ∞": np.inf in orders,
+        r"1/p|1/q|\^q": orders - {1, 2, np.inf},
+        "minimax": type(risk.ambiguity).__name__ != "Single",
+        "robust model|MA[12]?\\b": risk.approach != "WR",
+        r"\bES\b|threshold|spectrum|quantile": not is_mean or form == "textbook",
+        r"\bVaR\b": any(branch.curve.steps for branch in branches) or form == "textbook",
+        "EVaR": "EVaR" in extras,
+        "xpectile": "Expectile" in extras,
+        "concave part": risk.reading.structure and risk.reading.structure.long,
+        "second.stage": risk.reading.recourses,
+        "textbook": form == "textbook",
+        "unless|Conditions met": False,
+    }
+    return [pattern for pattern, is_there in has.items() if not is_there]
+
+
+def test_no_explanation_speaks_of_what_its_model_does_not_have(programs):
+    for program in programs[:-3]:
+        # The title of a paper, or the name of a rule, may be more general.
+        own = [part for part in explained(program).split("\n\n") if not part.startswith(("Source:", "Step "))]
+        text = " ".join(" ".join(own).split())
+        for pattern in foreign_words(program.parts[0].risk, program.form):
+            assert not re.search(pattern, text), (pattern, text)
+
+
+def test_no_internal_name_is_shown():
+    order, radius, later = cp.Variable(8), cp.Parameter(nonneg=True, value=0.5), cp.Variable(nonneg=True)
+    D, policy = ro.Random(8), ro.Policy(2, X)
+    cost = np.arange(8.0) @ cp.pos(D - order) + np.full(8, 3.0) @ cp.pos(order - D)
+    problems = [
+        ro.Problem(cp.Minimize(WR(ro.Mean(), cost, ro.Wasserstein(np.eye(8), radius)))),
+        ro.Problem(cp.Minimize(WR(ES, cp.sum(policy), REGION)), ro.for_all(policy >= X, REGION)),
+        *(
+            ro.Problem(cp.Minimize(x + WR(ES, ro.recourse(later, [later >= X[0] - x], [later], rule=rule), REGION)))
+            for rule in (None, "affine")
+        ),
+    ]
+    texts = [" ".join(problem.explain().split()) for problem in problems]
+    for text in texts:
+        assert not re.search(r"(var|param)\d|(policy|decision|parameter)\d\d|K_\d", text), text
+    assert "f(decision1, X) = vector1ᵀ (X - decision1)₊ + 3 sum((decision1 - X)₊)" in texts[0]
+    assert "vector1: your data, (0, 1, 2, 3, 4, 5, ...), with 8 components" in texts[0]
+    assert "radius parameter1 (now 0.5)" in texts[0]
+    assert all("policy1.intercept" in text for text in (texts[1], texts[3]))
 
 
 def test_the_program_for_es_is_rockafellar_and_uryasevs():
     text = " ".join(ro.Problem(cp.Minimize(WR(ES, AFFINE, ROWS)), [cp.sum(w) == 1]).explain().split())
     assert (
-        "minimize ∑_j ω_j c_j + ∑_i π_i u_i over w ∈ R², c_j, u_i subject to 1ᵀ w = 1 w ≥ 0 w ≤ 1 c_1 = 0 "
-        "u_i ≥ φ_j f(a, ξ_i) - c_j for all i, j"
+        "minimize c + (∑_i π_i u_i) / (1 - α) over w ∈ R², c, u_i subject to sum(w) = 1 w ≥ 0 w ≤ 1 "
+        "u_i ≥ f(w, ξ_i) - c for all i u_i ≥ 0 for all i"
     ) in text
-    assert "Loss: -wᵀ X, recognized as affine in X" in text
-    assert "LP with 11 scalar variables" in text
+    assert "f(w, X) = -wᵀ X It is affine in the random vector X" in text
+    assert "α: the level of the measure, here 0.75" in text
+    assert "a linear program (LP) with 11 scalar variables" in text
+
+
+def test_a_step_opens_with_the_facts_that_its_rule_tested():
+    text = " ".join(ro.Problem(cp.Minimize(WR(ES, AFFINE, ball(2)))).explain().split())
+    assert "The loss is affine in X, the ball has no support that limits X, and the measure is ES." in text
+    assert "sup_P ρ_P(f) = ρ(f) + ‖φ‖_2 r ‖v‖_*" in text and "weights on the quantiles, here 2." in text
+
+
+@pytest.mark.parametrize(
+    ("p", "cost", "row"),
+    [
+        (2, "λ r²", "‖v_k‖_*² ≤ 4 λ s_k"),
+        (3, "λ r^p", "‖v_k‖_* ≤ p λ^(1/p) (s_k / (p - 1))^(1/q)"),
+    ],
+)
+def test_the_transport_dual_that_is_shown_has_the_value_of_the_one_that_is_solved(p, cost, row):
+    """The text has the usual price of transport, and the program a multiple of it."""
+    problem = ro.Problem(cp.Minimize(WR(ES, cp.maximum(w @ X, 0.1 - X[0]), ball(p))), [cp.sum(w) == 1])
+    text = " ".join(problem.explain().split())
+    assert f"c + ({cost} + ∑_i π_i u_i) / (1 - α)" in text and row in text
+    assert "u_i ≥ b_k + ξ_iᵀ v_k - c + s_k for all i, k" in text
+    c, price, u, s = cp.Variable(), cp.Variable(nonneg=True), cp.Variable(8, nonneg=True), cp.Variable(2)
+    rows = [cp.sum(w) == 1]
+    for k, (constant, slope) in enumerate([(0, w), (0.1, np.array([-1.0, 0]))]):
+        rows.append(u >= constant + ROWS @ slope - c + s[k])
+        rows.append(cp.norm(slope) <= p * cp.geo_mean(cp.hstack([price, s[k] / (p - 1)]), [1, p - 1]))
+    shown = cp.Problem(cp.Minimize(c + (price * 0.1**p + cp.sum(u) / 8) / 0.25), rows).solve("CLARABEL")
+    assert problem.solve().value == pytest.approx(shown, rel=1e-5)
 
 
 def test_repeats_are_printed_once_under_their_index():
-    text = ro.Problem(cp.Minimize(WR(KUSUOKA, AFFINE, FINITE))).explain()
-    assert "thresholds, applied 9 times" in text
-    assert text.count("u^(n,k)_i ≥ φ^(n,k)_j f(a, ξ^(k)_i) - c^(n,k)_j    for all n ∈ {1, 2, 3}, k, i, j") == 1
+    text = " ".join(ro.Problem(cp.Minimize(WR(KUSUOKA, AFFINE, FINITE))).explain().split())
+    assert text.count("for n = 2, 3, for each k: thresholds") == 1 and "here 0.5 or 0.75" in text
+    assert text.count("u^(n,k)_i ≥ f(w, ξ^(k)_i) - c^(n,k) for all n ∈ {2, 3}, k, i") == 1
     assert "m^(4) - β_4 ≤ h" in text
+
+
+def test_terms_of_one_kind_share_a_derivation():
+    limits = [WR(ro.ES(level), KINKED, BOX) <= 1 for level in (0.5, 0.6)]
+    text = " ".join(ro.Problem(cp.Minimize(TERMS[0]), limits).explain().split())
+    assert text.count("box of probabilities") == 1 and "The derivation for risk_2, risk_3" in text
+    assert "at level 0.5:" in text and "at level 0.6:" in text and "here 0.5 or 0.6" in text
+
+
+def test_a_users_own_words_are_no_template():
+    class Top(extend.Reweighted):
+        pass
+
+    @extend.rule(Top, "top $1", source="Notes_1 <<a: b>>")
+    def top(ball, payoff):
+        """It costs $5 or $6, and is <b>[[risk]]</b> // 50% more."""
+        return cp.max(payoff)
+
+    problem = ro.Problem(cp.Minimize(WR(ES, AFFINE, Top(ROWS, 0.1))))
+    text = problem.explain()
+    assert all(part in text for part in ("Step 2: top $1", top.__doc__, "Source: Notes_1 <<a: b>>."))
+    assert "max_(p ∈ P) ∑_i p_i u_i" in text and "u_i: a bound on the payoff in scenario i" in text
+    assert r"It costs \$5 or \$6, and is &lt;b&gt;\[\[risk\]\]" in text._repr_markdown_()
+    assert r"// 50\% more" in problem.compile().to_latex(standalone=True)
+
+
+def test_every_formula_is_latex(programs):
+    convert = pytest.importorskip("latex2mathml.converter").convert
+    markdown = "\n".join(explained(program)._repr_markdown_() for program in programs)
+    displays = re.findall(r"\\begin\{aligned\}\n(.*?)\n\\end\{aligned\}", markdown, re.DOTALL)
+    rows = {row.replace("& ", "", 1) for display in displays for row in display.split(" \\\\\n")}
+    for formula in rows | set(re.findall(r"(?<![\\$])\$((?:\\.|[^$\n])+)\$", markdown)):
+        assert not re.search(r"<mi>\\[A-Za-z]", convert(formula)), formula  # That is an unknown command.
+        bare = re.sub(r"\\[{}]", "", formula)
+        assert bare.count("{") == bare.count("}") and not re.search(r"\^(\{[^{}]*\}|\w)\^|_(\{[^{}]*\}|\w)_", bare), (
+            formula
+        )
+
+
+def test_a_document_has_the_derivation_and_a_fragment_the_program():
+    program = ro.Problem(cp.Minimize(WR(ES, AFFINE, GELBRICH))).compile()
+    document, fragment = program.to_latex(standalone=True), program.to_latex()
+    assert document.isascii() and r"\subsection*{Step 1: worst case from two moments}" in document
+    assert r"Filipovi\'{c}" in document
+    assert "Step" not in fragment and r"$\kappa$: the worst risk" in fragment and "The loss is $f(" in fragment
 
 
 def test_the_users_letters_are_not_reused():
     u, n = cp.Variable(2, "u"), cp.Variable(name="n")
     latex = ro.Problem(cp.Minimize(WR(ro.Kusuoka([ES, MIX]), u @ X + n, ROWS))).compile().to_latex()
-    assert r"{\tilde{u}}^{(l)}_i \ge" in latex
+    assert r"{\tilde{u}}^{(1)}_i \ge" in latex and r"\forall \, n" not in latex
     assert r"{u} \in \mathbb{R}^{2}" in latex
 
 
@@ -224,10 +401,10 @@ M = cp.Variable((2, 2), "M")
         (cp.square(x / 2), "((x/2))²"),
         (w @ M @ np.array([1, 2e-7]), "(Mᵀ w)ᵀ (1, 2 · 10^(-7))"),
         (cp.norm(w - 1, 1) + cp.sum_squares(w[::-1]), "‖w - 1‖_1 + ‖w[::-1]‖_2²"),
-        (cp.sum(cp.multiply(w, cp.pos(X))), "1ᵀ (w ∘ (X)₊)"),
+        (cp.sum(cp.multiply(w, cp.pos(X))), "sum((w ∘ (X)₊))"),
         (cp.sum_largest(w, 2), "sum_largest(w; 2)"),
-        (cp.sum(M, axis=1), "Sum(M; 1)"),
-        (sp.eye(5, 2) @ w + np.arange(5), "K_1 w + K_2"),
+        (cp.sum(M, axis=1), "sum(M, axis = 1)"),
+        (sp.eye(5, 2) @ w + np.arange(5), "matrix1 w + (0, 1, 2, 3, 4)"),
         (cp.norm(M, 2, axis=0), "Pnorm(M; 2, 0)"),
         (cp.geo_mean(w, [1, 3]), "GeoMean(w; (1, 3))"),
         (w >= 0, "w ≥ 0"),
@@ -245,13 +422,18 @@ def test_printer(node, expected):
 def test_names_are_escaped_and_kept_apart():
     first, second = cp.Variable(name="cost_%"), cp.Variable(name="cost_%")
     assert as_latex(Printer([first, second])(first + second)) == r"\mathrm{cost\_\%} + \mathrm{cost\_\%\#2}"
-    assert r"$K_{1}$: a constant in $\mathbb{R}^{6}$" in awkward_problem().compile().to_latex()
+    assert r"$\mathrm{vector1}$: your data, (0, 1, 2, 3, 4, 5, ...)" in awkward_problem().compile().to_latex()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_every_program_compiles_and_fits_the_page(programs, tmp_path):
-    bodies = "\n\\bigskip\\hrule\n".join(dict.fromkeys(program_latex(program) for program in programs))
-    document = programs[0].to_latex(standalone=True).replace(programs[0].to_latex(), bodies)
+    documents = dict.fromkeys(program_latex(program, standalone=True) for program in programs)
+    preamble, begin, end = (
+        next(iter(documents)).partition("\\begin{document}")[0],
+        "\\begin{document}",
+        "\\end{document}",
+    )
+    document = preamble + begin + "".join(one.partition(begin)[2].replace(end, "") for one in documents) + end
     (tmp_path / "all.tex").write_text(document, encoding="ascii")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "all.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -64,15 +64,21 @@ def _radius_law(case: Case) -> Law | None:
         legend=(
             *MOMENTS,
             TOTAL,
-            GELBRICH_RADIUS,
+            *GELBRICH_RADIUS,
             VARIANCE[1],
-            r"\kappa@: the measure of the standardized robust model",
-            r"<<radius: \lambda@: the measure of what a unit of radius adds to the robust model>>",
+            r"\kappa@: the risk of the standard robust model, that for mean 0 and variance 1, here [[kappa]]",
+            r"<<radius: \lambda@: the risk of the second distribution, here [[lambda]]>>",
         ),
     ),
 )
 def aggregated_moments(case: Case, builder: Builder) -> cp.Expression:
-    """The robust model is the mean plus two comonotone laws, scaled by the deviation and by the reach."""
+    r"""The set limits the loss only through its <<radius: nominal>> mean $b + v^\top \mu$ and standard deviation
+    $\|L^\top v\|_2$<<radius: , and the distance $r \|v\|_*$ by which the ball can move them>>. Each quantile of the
+    robust model is that mean, plus the standard deviation times the quantile of a standard robust model<<radius: ,
+    plus the distance times the quantile of a second fixed distribution>>. So the decisions only shift and scale
+    <<radius: two fixed distributions // one fixed distribution>>, and
+    $$[[risk]] = [[value]]$$
+    """
     ambiguity, order, found = case.ambiguity, int(case.approach[-1]), exposure(case, builder)
     if isinstance(ambiguity, DelageYe):
         base = delage_ye_bound(order, ambiguity.gamma1, ambiguity.gamma2)
@@ -101,18 +107,22 @@ def aggregated_moments(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         rf"{MEAN} + h@",
         (r"\kappa@_t \| L^\top v \|_2 + \lambda@_t r \|v\|_* \le h@ | t",),
-        ("h@",),
+        ("h@: a bound on all the planes",),
         legend=(
             *MOMENTS,
             TOTAL,
-            GELBRICH_RADIUS,
-            r"\kappa@_t, \lambda@_t: the slopes of the risk at the $t$-th ratio of reach to deviation",
+            *GELBRICH_RADIUS,
+            r"\kappa@_t, \lambda@_t: the two slopes of plane $t$, which are found numerically",
         ),
     ),
 )
 def planes(case: Case, builder: Builder) -> cp.Expression:
-    """The risk is a convex, increasing and homogeneous function of the deviation and the reach. Its tangent planes
-    are added until the one at the decision is among them."""
+    r"""The risk is the nominal mean of the loss plus a function of two numbers: the loss's standard deviation
+    $\|L^\top v\|_2$, and the distance $r \|v\|_*$ by which the ball can move it. That function has no closed form.
+    But it is convex, so it is the largest of its tangent planes:
+    $$[[risk]] = b + v^\top \mu + \max_t (\kappa_t \|L^\top v\|_2 + \lambda_t r \|v\|_*)$$
+    The program holds [[planes:plane]], and the solve adds more until the one at its decision is among them.
+    """
     found, builder.approximate = exposure(case, builder), True
 
     def risk(angle: float) -> float:

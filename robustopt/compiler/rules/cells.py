@@ -11,14 +11,11 @@ from robustopt._cones import geometric_mean, row_norms
 from robustopt.compiler.builder import Builder, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rules.exposure import supporting_pieces
-from robustopt.compiler.rules.legend import MOMENTS, MOVING
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MOMENTS, PIECES, TANGENTS
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, shaped, times
 
-MOMENT_LEGEND = (
-    MOMENTS[1],
-    rf"<<radius: r, \|\cdot\|, \|\cdot\|_*: the radius, the norm of its metric, and the dual norm {MOVING} >>",
-)
+MOMENT_LEGEND = (MOMENTS[1], *GELBRICH_RADIUS)
 SLOPE = r"<<kinks: \hat v@_{jk} // v_k>>"
 HEIGHT = rf"\phi@_j (<<kinks: \hat b@_{{jk}} // b_k>> + \mu^\top {SLOPE}) - c@_j <<radius: + s@_{{jk}}>>"
 # What `cells_of` and `heights_of` add to a program.
@@ -27,11 +24,11 @@ AFFINE_CELLS = Math(
         rf"<<radius: r^2 \| \phi@_j {SLOPE} \|_*^2 \le 4 \gamma@ s@_{{jk}}, \ \gamma@, s@_{{jk}} \ge 0 | j, k>>",
         r"<<kinks: (\hat b@_{jk} - b_k, \ \hat v@_{jk} - v_k) \in \mathcal{T} | j, k>>",
     ),
-    variables=(r"<<radius: \gamma@, s@_{jk}>>", r"<<kinks: \hat b@_{jk}, \hat v@_{jk}>>"),
-    legend=(
-        r"b_k, v_k: the loss is $\max_k (b_k(a) + v_k(a)^\top X)$ <<kinks: plus a concave part>>",
-        r"<<kinks: \mathcal{T}: the polytope of the constants and slopes of tangents to the concave part>>",
+    variables=(
+        r"<<radius: \gamma@, s@_{jk}: the price of a move, and what the best move adds to piece $k$>>",
+        r"<<kinks: \hat b@_{jk}, \hat v@_{jk}: the constant and the slope of piece $k$ plus the chosen tangent>>",
     ),
+    legend=(PIECES, TANGENTS),
 )
 
 

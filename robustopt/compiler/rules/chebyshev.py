@@ -13,7 +13,7 @@ from robustopt.compiler.builder import Builder, Refused
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Need, Rank, rule
 from robustopt.compiler.rules.exposure import two_sided
-from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MOMENTS
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, LEVEL, LINES, MOMENTS, ONE_FACTOR, TOTAL
 from robustopt.compiler.rules.one_return import lines_of, moments_of_return
 from robustopt.compiler.step import Math
 from robustopt.evaluation.polynomial import first_order_bound
@@ -29,7 +29,12 @@ _ONE_VAR = needs.measure("one VaR", lambda branch: branch.quantile)
     "WR MA1",
     _ONE_VAR,
     needs.NO_SHAPE,
-    Need("a convex piecewise affine function of one return", lines_of, "loss"),
+    Need(
+        "a convex piecewise affine function of one return",
+        lines_of,
+        "loss",
+        r"the loss is a convex function of the one number $v^\top X$",
+    ),
     rank=Rank.SPECIAL,
     math=Math(
         "* t@",
@@ -39,20 +44,30 @@ _ONE_VAR = needs.measure("one VaR", lambda branch: branch.quantile)
             r"\| (v^\top \mu - z@, \ s@) \|_2 <<radius: + r \|v\|_*>> >> \le e@ | ",
             r"\| L^\top v \|_2 \le s@ | ",
         ),
-        ("t@", "z@", "e@", "s@"),
+        (
+            "t@: a bound on the VaR",
+            "z@: the centre of the interval",
+            r"e@: a bound on the root mean square of $v^\top X - z$",
+            r"s@: a bound on the nominal standard deviation of $v^\top X$",
+        ),
         legend=(
-            r"b_k, \theta_k, v: the loss is $\max_k (b_k(a) + \theta_k v(a)^\top X)$",
-            r"\alpha@: the level",
+            LINES,
+            LEVEL,
             MOMENTS[1],
-            GELBRICH_RADIUS,
-            r"<<DelageYe: \gamma_1, \gamma_2: the set's bounds on the mean and on the second moment, "
-            r"of which the first counts up to the second>>",
+            *GELBRICH_RADIUS,
+            r"<<DelageYe: \gamma_1, \gamma_2: the set's bounds on the mean and on the second moment, where $\gamma_1$ "
+            r"is lowered to $\gamma_2$ if it is larger>>",
         ),
     ),
 )
 def interval(case: Case, builder: Builder) -> cp.Expression:
-    """The loss stays below a threshold while the return stays in an interval. Chebyshev's inequality around a centre z
-    bounds the probability of leaving it by a mean square, and with the best centre that bound is attained."""
+    r"""The loss stays below a threshold $t$ exactly while $v^\top X$ stays in an interval. For an interval with
+    centre $z$ and half-width $h$, Chebyshev's inequality bounds the probability of leaving it:
+    $$P(|v^\top X - z| > h) \le \mathbb{E}_P[(v^\top X - z)^2] / h^2$$
+    For the best choice of centre, some distribution in the set attains the bound. So with $e$ for the largest root
+    mean square of $v^\top X - z$, VaR is at most $t$ exactly when every piece of the loss is at most $t$ on an
+    interval of half-width $e / \sqrt{1 - \alpha}$.
+    """
     lines, structure, ambiguity = lines_of(case, builder), case.structure, case.ambiguity
     assert lines is not None and case.branch.quantile is not None
     (weight, tail, _), (mean, deviation, reach) = case.branch.quantile, moments_of_return(case, builder, lines)
@@ -79,13 +94,20 @@ def interval(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     rank=Rank.SPECIAL,
     math=Math(
-        r"* b + \kappa@_1 (v)_+ + \kappa@_2 (-v)_+",
-        legend=("b, v: the loss is $b(a) + v(a) X$", r"\kappa@_1, \kappa@_2: the worst VaR of $X$ and of $-X$"),
+        r"<<total: \rho@(1)>> b + \kappa@_1 (v)_+ + \kappa@_2 (-v)_+",
+        legend=(
+            ONE_FACTOR,
+            TOTAL,
+            r"\kappa@_1, \kappa@_2: the worst risks of $X$ and of $-X$, here [[kappa 1]] and [[kappa 2]]",
+        ),
     ),
 )
 def polynomial(case: Case, builder: Builder) -> cp.Expression:
-    """The least polynomial above the indicator of a half-line touches it at the atoms of one law with these moments.
-    That law gives the worst VaR of X and of −X, and the loss is a multiple of one of them."""
+    """The moments fix the expectation of every polynomial up to their degree. So a polynomial that lies above the
+    indicator of a tail bounds the probability of that tail, and the best such bound is attained. This gives the
+    worst VaR of $X$ and of $-X$ as two numbers. The loss is a constant plus a multiple of one of the two, so
+    $$[[risk]] = [[value]]$$
+    """
     constant, slope = case.loss.affine_parts()
     rising, falling = (case.curve.of(first_order_bound(case.ambiguity, 0.0, sign)) for sign in (1.0, -1.0))
     builder.note(kappa_1=rising, kappa_2=falling)

@@ -10,7 +10,7 @@ from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Deferred
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Need, Rank, rule
-from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import BLOCKS, DUAL_NORM, ORDERS, PIECES, PRICE, RADIUS, SAMPLE, SCENARIO, gain_row
 from robustopt.compiler.rules.measures import origin_of
 from robustopt.compiler.rules.transport import blocks_and_price, gains
 from robustopt.compiler.step import Math
@@ -28,10 +28,11 @@ _MANY = 20  # With fewer ES in a maximum, each is better off with cuts or pools 
 _CUTS = Math(
     "t@",
     (r"t@ \ge \sum_{i} \psi_i f(a, \xi!_i) | \psi \in \mathcal{Q}@",),
-    ("t@",),
+    ("t@: a bound on the risk",),
     legend=(
-        r"\xi!_i: scenario $i$",
-        r"\mathcal{Q}@: the weights $\psi$ that the adversary can put on the scenarios, generated as they are needed",
+        SCENARIO,
+        r"\mathcal{Q}@: the family of the weights $\psi$ that the measure <<no Single: and the set>> can put on "
+        "the scenarios",
     ),
 )
 
@@ -96,8 +97,9 @@ def _defers_scenarios(case: Case, builder: Builder) -> bool:
     math=_CUTS,
 )
 def scenarios(case: Case, builder: Builder) -> cp.Expression:
-    """The risk is the largest weighted sum of the scenario losses. One sort finds the worst weights for a decision;
-    those found so far bound the risk from below, and the method stops when that bound meets the evaluated risk."""
+    """[[weighted sums]]
+    [[cuts]] At a trial decision, sorting the losses gives the worst weights, and their weighted sum is the next cut.
+    """
     structure, origin = case.structure, origin_of(case)
     bound = _defer(builder, ScenarioOracle(structure, case.ambiguity, case.branch, case.approach, origin))
     return bound + case.branch.total * (structure.constant + dot(origin, structure.slope))
@@ -122,17 +124,20 @@ def _defers_shortfalls(case: Case, builder: Builder) -> bool:
     math=Math(
         "t@",
         (r"t@ \ge \sum_{i} \psi_i f(a, \xi!_i) - \beta_n | n, \psi \in \mathcal{Q}_n",),
-        ("t@",),
+        ("t@: a bound on the risk",),
         legend=(
-            r"\xi!_i: scenario $i$",
+            SCENARIO,
             r"n, \beta_n: an ES in the maximum, and its penalty",
-            r"\mathcal{Q}_n: the weights $\psi$ that it can put on the scenarios, generated as they are needed",
+            r"\mathcal{Q}_n: the family of the weights $\psi$ that this ES can put on the scenarios",
         ),
     ),
 )
 def shortfalls(case: Case, builder: Builder) -> cp.Expression:
-    """Each ES is the largest of some weighted sums of the scenario losses. One sort finds the level and the weights
-    that are worst for a decision, and the method stops when those found so far give the evaluated risk."""
+    r"""The measure is the largest of many ES, each less a penalty. Each ES is in turn the largest of a family of
+    weighted sums of the scenario losses:
+    $$[[risk]] = \max_n \max_{\psi \in \mathcal{Q}_n} \Big( \sum_i \psi_i f(a, \xi_i) - \beta_n \Big)$$
+    [[cuts]] At a trial decision, one sort of the losses gives the worst level and its weights, and so the next cut.
+    """
     structure, origin = case.structure, origin_of(case)
     oracle = ManyShortfalls(ScenarioOracle(structure, case.ambiguity, case.branch, "WR", origin), case.branches)
     return _defer(builder, oracle) + structure.constant + dot(origin, structure.slope)
@@ -168,8 +173,10 @@ def _defers_any_loss(case: Case, builder: Builder) -> bool:
     math=_CUTS,
 )
 def any_loss(case: Case, builder: Builder) -> cp.Expression:
-    """The risk is the largest weighted sum of the scenario losses, and each loss lies above its tangent plane. The
-    planes found so far bound the risk from below, and the method stops when that bound meets the evaluated risk."""
+    """[[weighted sums]]
+    [[cuts]] Each scenario's loss is convex in the decisions, so it lies above its tangent plane at a trial decision.
+    The sum of those planes, under the worst weights for that decision, is the next cut.
+    """
     return _defer(builder, GeneralOracle(case.loss, case.ambiguity, case.branch, case.approach))
 
 
@@ -206,9 +213,11 @@ def _one_stage(case: Case, builder: Builder) -> Recourse | None:
     math=_CUTS,
 )
 def decomposition(case: Case, builder: Builder) -> cp.Expression:
-    """At a fixed first decision the scenarios' second stages are separate programs, and the duals of each give a plane
-    below its cost. Under the adversary's weights those add up to a plane below the risk. A scenario that has no
-    second decision gives a plane that cuts the first decision off. The method stops when the bounds meet."""
+    """[[weighted sums]]
+    [[cuts]] At a trial first decision, each scenario's second stage is solved on its own, and its dual solution
+    gives a plane below its cost. The sum of those planes, under the worst weights, is the next cut. A scenario with
+    no feasible second stage gives a constraint that rules out the trial decision.
+    """
     whole = _one_stage(case, builder)
     assert whole is not None
     builder.guard(lambda: [value_at(leaf, {}).tobytes() for leaf in case.loss.parameters])
@@ -235,29 +244,40 @@ def _defers_transport(case: Case, builder: Builder) -> bool:
     Need("", _defers_transport),
     rank=Rank.ITERATIVE,
     math=Math(
-        r"<<no p=inf: \lambda@ / p +>> t@",
+        "<<no Single: [[budget]]>> t@",
         (
-            r"t@ \ge \sum_{i} \pi_i \max_j <<no blocks: \max_k>> \Big( "
-            r"<<blocks: \phi@_j b_0 + \sum_{m} \max_{k \in m} \Big( >> "
-            r"\phi@_j (b_k + v_k^\top \xi_i) + <<p=inf: r |\phi@_j| \|v_k\|_* // |\phi@_j|^q s@_k / q>> "
-            r"<<blocks: \Big)>> - c@_j \Big) | ",
-            r"<<no p=inf: r \|v_k\|_* \le (s@_k)^{1/q} {\lambda@}^{1/p} | k>>",
+            r"t@ \ge \sum_{i} \pi_i \max_j <<no blocks: \max_k>> \Big( <<blocks: \phi@_j b_0 + \sum_{m} \max_{k \in m} "
+            r"\Big( >> \phi@_j (b_k + v_k^\top \xi_i) <<no Single: + |\phi@_j|[[to q]] s@_k>> <<blocks: \Big)>> - "
+            r"c@_j \Big)<<excess: _+>> | ",
+            "<<no Single: " + gain_row(r"\|v_k\|_*", "s@_k") + " | k>>",
+            r"<<no Single: <<no p=inf: \lambda@ \ge 0 | >> >>",
         ),
-        (r"<<no p=inf: \lambda@>>", "t@", "<<no p=inf: s@_k>>"),
+        (
+            f"<<no Single: {PRICE} >>",
+            "t@: a bound on the weighted sum",
+            "<<no Single: s@_k: what the best move adds to piece $k$>>",
+        ),
         legend=(
-            r"<<blocks: b_0, m: the loss is $b_0$ plus, for each component $m$, the largest of its pieces>>",
-            r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
-            r"\xi_i, \pi_i: scenario $i$ and its probability",
-            WASSERSTEIN_RADIUS,
-            r"<<no p=inf: p, q: the ball's order, and $1/p + 1/q = 1$>>",
+            SAMPLE,
+            f"<<no Single: {RADIUS} >>",
+            f"<<no Single: {DUAL_NORM} >>",
+            f"<<no Single: {ORDERS} >>",
+            PIECES,
+            BLOCKS,
         ),
+        floor="",
     ),
 )
 def transport(case: Case, builder: Builder) -> cp.Expression:
-    """With a price on transport, each piece of the loss gains a constant, and what is left is a sample mean."""
+    """<<Single: The expectation is a weighted sum over the scenarios. // [[pricing]] [[best move]] That gain is the
+    same in every scenario, so what remains is a weighted sum over the unmoved scenarios.>> Written out, this sum
+    would be a large program. So it is replaced by one variable $t$, and the solve adds lower bounds on $t$, called
+    cuts, as it needs them.
+    """
     slopes, ball = case.payoff.slopes, case.ambiguity
     if isinstance(ball, Single):
         blocks, price, cost = case.structure.blocks(separable=True), None, 0.0
+        builder.note(blocks=len(blocks.columns))
     else:
         blocks, price, cost = blocks_and_price(case, builder)
     top, pieces = np.abs(slopes).max(), len(blocks.block)

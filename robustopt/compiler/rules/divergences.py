@@ -102,13 +102,14 @@ _IS_DIVERGENCE = Need(
     needs.RESHAPED,
     _IS_DIVERGENCE,
     rank=Rank.SPECIAL,
-    math=Math(
-        legend=(r"h: how the ball raises a probability, so that the level here is $1 - h^{-1}$ of the VaR's tail",)
-    ),
+    math=Math(),
 )
 def higher_level(case: Case, builder: Builder) -> cp.Expression:
-    """The ball raises the probability of any event from p to h(p), and h increases. So the worst VaR is the nominal
-    VaR at the higher level whose tail h raises to the measure's own."""
+    r"""[[rise of an event]] So the worst VaR at the level $\alpha$ is the VaR of the nominal sample at a higher
+    level $\beta$:
+    $$\sup_P \mathrm{VaR}_{\alpha, P}(f) = \mathrm{VaR}_\beta(f), \ h(1 - \beta) = 1 - \alpha$$
+    Here the program takes $\beta$ = [[nominal level]], and from now on $\rho$ stands for VaR at that level.
+    """
     assert case.branch.quantile is not None
     weight, tail, right = case.branch.quantile
     # All tails below the rarest scenario give the largest loss.
@@ -129,8 +130,11 @@ def higher_level(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPECIAL,
 )
 def composed(case: Case, builder: Builder) -> cp.Expression:
-    """The robust model exceeds each value with probability h(p), where p is the nominal probability of that. So a
-    distortion g of it is the distortion g(h(p)) of the nominal law, which is concave because g and h are."""
+    r"""[[rise of an event]] So the robust model exceeds a value with probability $h(s)$ if the nominal sample
+    exceeds it with probability $s$. If $g$ is the distortion function of the measure, the risk is therefore that of
+    the nominal sample under the distortion $g(h(s))$. This is concave, because $g$ and $h$ are. From now on $\rho$
+    stands for that distortion.
+    """
     curve, rise, rarest = case.curve, _rise(case, builder), _rarest(case)
     # The slope of h is infinite at 0. No event is rarer than the rarest scenario, so a chord may stand in there.
     first_slope = float(curve(rise(np.array(rarest)))) / rarest

@@ -18,7 +18,7 @@ from robustopt.ambiguity import Members, Polytope, Single
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
-from robustopt.compiler.rule import MAO, OURS, Need, Rule, rule
+from robustopt.compiler.rule import MAO, OURS, Need, Rule, facts_of, rule
 from robustopt.compiler.rules import measures
 from robustopt.compiler.rules.exposure import coefficient, exposure
 from robustopt.compiler.rules.structure import largest
@@ -76,22 +76,37 @@ def _mean_and_deviation(case: Case, builder: Builder, model: Elliptical) -> tupl
     math=Math(
         "s@",
         (
-            r"\phi@_1 m_k - d@_1 + \sum_{j} u@_{kj} \le s@ | k",
-            r"t \Big( (\phi@_j - \phi@_{j-1}) m_k - d@_j + d@_{j-1} \Big) + (\phi@_j - \phi@_{j-1}) \sigma_k T_k(t) "
-            r"\le u@_{kj} | k, j, t",
-            r"d@_j \le c@_j | j",
+            r"<<steps: \phi@_1 m_k - d@_1 + \sum_{j} u@_{kj} // m_k>> \le s@ | k",
+            r"<<steps: t \Big( (\phi@_j - \phi@_{j-1}) m_k - d@_j + d@_{j-1} \Big) + (\phi@_j - \phi@_{j-1}) \sigma_k "
+            r"T_k(t) \le u@_{kj} | k, j, t>>",
+            r"<<steps: d@_j \le c@_j | j>>",
+            r"<<calls: # \le s@ | n>>",
         ),
-        ("s@", "u@_{kj}", "d@_j"),
+        (
+            "s@: a bound on the expectation under every model",
+            "<<steps: u@_{kj}: a bound on what the kink between pieces $j - 1$ and $j$ adds under model $k$, for $j "
+            r"\ge 2$>>",
+            "<<steps: d@_j: the offset $c_j$, lowered if need be until piece $j$ touches the payoff>>",
+        ),
+        "n",
         legend=(
-            r"m_k, \sigma_k: the mean and the deviation of the loss under model $k$",
-            r"u@_{kj}: its stop-loss at the kink between pieces $j - 1$ and $j$, for $j$ from 2",
-            r"T_k(t): the integral of the model's standardized quantiles over a tail of probability $t$",
+            r"m_k<<steps: , \sigma_k>>: the mean <<steps: and the standard deviation>> of the loss under model $k$",
+            "<<steps: T_k(t): the integral of the quantiles of the standardized model $k$, over an upper tail of "
+            "probability $t$>>",
+            "<<calls: n: a model that is a sample>>",
         ),
     ),
 )
 def stop_losses(case: Case, builder: Builder) -> cp.Expression:
-    """An expectation is largest at one of the models. The payoff is a line plus a stop-loss for each of its kinks, and
-    a stop-loss is the largest of its tangents, which are added until those at the decision are among them."""
+    r"""An expectation is linear in the weights of a mixture, so it is largest at one of the models. <<steps: The
+    payoff is a linear function of the loss plus, for each of its kinks, a multiple of the excess $(f - x)_+$ over
+    some point $x$. Under a normal or Student t model, the expected excess is the largest of its tangents, one for
+    each tail probability $t$:
+    $$\mathbb{E}[(f - x)_+] = \max_t \Big( t (m_k - x) + \sigma_k T_k(t) \Big)$$
+    The program holds [[tangents:tangent]], and the solve adds more until those at its decision are among them. // So
+    the program bounds the mean $m_k$ of the loss under each model.>> <<calls: The next step treats the models that
+    are samples.>>
+    """
     slopes, offsets, tails = case.payoff.slopes, case.payoff.offsets, _tails(case, builder)
     builder.note(tangents=len(tails))
     builder.reserve(4.0 * len(tails) * len(slopes) * len(case.ambiguity.models))
@@ -144,21 +159,26 @@ def _weighted_shortfalls(curve: Curve, law: Law, tails: Array, slopes: Array) ->
             r"m_k + \lambda@_{kl} \sigma_k \le h@_l | k, l",
             r"\sum_{t} \beta@_{lt} e@_t \le h@_l | l",
         ),
-        ("e@_t", "h@_l"),
+        ("e@_t: the robust model's ES at the tail probability $t$", "h@_l: its average ES over stretch $l$"),
         legend=(
-            r"m_k, \sigma_k: the mean and the deviation of the loss under model $k$",
-            r"\kappa_{kt}: that model's standardized ES with the tail probability $t$",
-            r"l, \nu@_l: a stretch between two tail probabilities, and the weight of the ES that lie in it",
-            r"\lambda@_{kl}: the average of those ES on the standardized model",
-            r"\beta@_{lt}: the shares of the stretch's two ends in that average, on a straight line",
-            r"\omega@: the weight of the mean",
+            r"m_k, \sigma_k: the mean and the standard deviation of the loss under model $k$",
+            r"\kappa_{kt}: the ES of the standardized model $k$ at the tail probability $t$",
+            r"l, \nu@_l: a stretch between two neighbouring values of $t$, and the weight that the measure gives it",
+            r"\lambda@_{kl}: the average ES of the standardized model $k$ over stretch $l$",
+            r"\beta@_{lt}: the shares of the two ends of stretch $l$ in that average, along a straight line",
+            r"\omega@: the weight that the measure gives to the mean",
         ),
     ),
 )
 def smooth_spectrum(case: Case, builder: Builder) -> cp.Expression:
-    """The robust model's tail integral is the least concave function above those of the models. On each stretch of
-    levels it follows one model or a straight line, and both bound it from below. Levels are added until the ends of
-    those stretches are among them."""
+    r"""Such a measure is an average of ES over all tail probabilities $t$. Let $e_t$ be the robust model's ES at the
+    tail probability $t$. Then $t e_t$ is the least concave function of $t$ for which $e_t$ is at least every model's
+    ES:
+    $$e_t \ge m_k + \kappa_{kt} \sigma_k$$
+    The program holds [[levels]] values of $t$. Between two neighbours it bounds the average ES from below, both by
+    each model's own and by the straight line between the two ends. The solve adds values of $t$ until that bound
+    meets the risk.
+    """
     curve, tails = case.curve, _tails(case, builder)
     builder.note(levels=len(tails) - 1)
     builder.reserve(8.0 * len(tails) * len(case.ambiguity.models))
@@ -192,8 +212,7 @@ def _on_these_sets(general: Rule) -> Rule:
     """A rule that reduces a measure to the largest expectation, which `stop_losses` supplies."""
     own = tuple(need for need in general.needs if need not in measures.EXPECTATIONS)
     conditions = dict.fromkeys((_SOME_ELLIPTICAL, _MIXES_FACTORS, needs.AFFINE, needs.MONOTONE, *own))
-    texts = tuple(need.text for need in conditions if need.text)
-    return replace(general, sets=(Members,), needs=tuple(conditions), conditions=texts)
+    return replace(general, sets=(Members,), needs=tuple(conditions), conditions=facts_of(conditions))
 
 
 RULES = (

@@ -29,7 +29,7 @@ from robustopt.compiler.builder import Builder, Refused, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Need, Rank, rule
 from robustopt.compiler.rules.exposure import exposure
-from robustopt.compiler.rules.legend import MOMENTS
+from robustopt.compiler.rules.legend import MOMENTS, SCENARIO
 from robustopt.compiler.rules.measures import centred
 from robustopt.compiler.rules.samples import named_losses
 from robustopt.compiler.rules.transport import worst_losses
@@ -48,7 +48,7 @@ _SUMS = needs.measure(
 )
 _HAS_EVAR = Need("", lambda case, builder: entropic_parts(case.branch))
 _ALONE = needs.measure("one EVaR", lambda b: b.sole(EVaR))
-_ENTROPY = r"\eta@: $-\log(1 - \alpha)$ for EVaR's level $\alpha$"
+_ENTROPY = r"\eta@: the number $-\log(1 - \alpha)$, at the level $\alpha$ of the EVaR"
 
 
 class Payoffs(Loss):
@@ -116,18 +116,25 @@ def _math(loss: str, value: str, *rows: str, variables: tuple[str, ...] = (), le
     """The program of `terms`, for the scenario loss `loss`, whose payoffs H enter through `value`."""
     exponential = rf"t@ \exp(({loss} - y@) / t@)"
     return Math(
-        rf"<<sum: \sum_{{n}} \nu@_n (y@_n + (\eta@_n - 1) t@_n) + \sum_{{l}} \omega@_l x@_l + {value} // "
+        rf"<<sum: \sum_{{n}} \nu@_n (y@_n + (\eta@_n - 1) t@_n) <<hinges: + \sum_{{l}} \omega@_l x@_l>> + {value} // "
         rf"* y@ + (\eta@ - 1) t@ + {value}>>",
         (
-            rf"H@_i \ge <<sum: \sum_{{n}} \nu@_n t@_n \exp(({loss} - y@_n) / t@_n) + "
-            rf"\sum_{{l}} \omega@_l ({loss} - x@_l)_+ / \tau@_l // {exponential}>> | i",
+            rf"H@_i \ge <<sum: \sum_{{n}} \nu@_n t@_n \exp(({loss} - y@_n) / t@_n) "
+            rf"<<hinges: + \sum_{{l}} \omega@_l ({loss} - x@_l)_+ / \tau@_l>> // {exponential}>> | i",
             r"<<sum: t@_n \ge 0 | n // t@ \ge 0 | >>",
             *rows,
         ),
-        ("<<sum: y@_n // y@>>", "<<sum: t@_n // t@>>", "<<sum: x@_l>>", "H@_i", *variables),
+        (
+            "<<sum: y@_n, t@_n: the shift and the scale of EVaR $n$ // y@, t@: the shift and the scale>>",
+            "<<sum: <<hinges: x@_l: the threshold of part $l$>> >>",
+            "H@_i: a bound on the payoff in scenario $i$",
+            *variables,
+        ),
         legend=(
             _ENTROPY,
-            r"<<sum: \nu@_n, \omega@_l, \tau@_l: the weight of EVaR $n$, and the weight and the tail of ES $l$>>",
+            r"<<sum: \nu@_n: the weight of EVaR $n$>>",
+            r"<<sum: <<hinges: \omega@_l, \tau@_l: the weight of part $l$ of the rest of the measure, and the "
+            "probability of the tail that it averages>> >>",
             *legend,
         ),
     )
@@ -141,11 +148,10 @@ def _math(loss: str, value: str, *rows: str, variables: tuple[str, ...] = (), le
     needs.SAMPLES,
     _HAS_EVAR,
     _SUMS,
-    math=_math(r"f(a, \xi!_i)", "#", legend=(r"\xi!_i: scenario $i$<<Polytope: , of any model>>",)),
+    math=_math(r"f(a, \xi!_i)", "#", legend=(SCENARIO,)),
 )
 def on_scenarios(case: Case, builder: Builder) -> cp.Expression:
-    """EVaR is a minimum over a level and a temperature of an expectation, and on a convex set the minimum and the
-    adversary's maximum exchange."""
+    """[[EVaR]] [[exchange]] [[remains]] of $H$."""
     case, constant = centred(case, builder)
     samples = samples_of(case.ambiguity)
     losses = [named_losses(case, builder, sample) for sample in samples]
@@ -167,7 +173,9 @@ def on_scenarios(case: Case, builder: Builder) -> cp.Expression:
     math=_math("u@_i", r"\sum_{i} \pi_i H@_i"),
 )
 def after_moves(case: Case, builder: Builder) -> cp.Expression:
-    """At infinite p each scenario moves to its own worst point, and that law dominates all others."""
+    """[[own worst point]] The next step finds a bound $u_i$ on that largest loss, and the measure is that of a
+    sample with the losses $u_i$. [[EVaR]]
+    """
     return _on_one_law(builder, case.branch, worst_losses(case, builder), case.ambiguity.nominal.weights)
 
 
@@ -187,16 +195,20 @@ def after_moves(case: Case, builder: Builder) -> cp.Expression:
         r"b + \xi_i^\top v@_+ - \zeta_i^\top v@_-",
         r"\sum_{i} \pi_i H@_i",
         r"v@_+ - v@_- = v, \ v@_+, v@_- \ge 0 | ",
-        variables=("v@_+", "v@_-"),
+        variables=("v@_+, v@_-: the positive and the negative part of the slope",),
         legend=(
             MOMENTS[0],
-            r"\xi_i, \zeta_i, \pi_i: the marginals' quantiles on stretch $i$ of levels, on its mirror, and its width",
+            r"\xi_i, \zeta_i, \pi_i: the quantiles of the components in scenario $i$, counted from below and from "
+            "above, and the probability of that scenario",
         ),
     ),
 )
 def comonotone(case: Case, builder: Builder) -> cp.Expression:
-    """The comonotone sum is the largest in convex order. It takes each component's quantiles upwards where its slope
-    is positive, and downwards where it is negative."""
+    """The loss is a sum of terms $v_i X_i$ with known distributions. Such a sum is most spread out when its terms
+    are comonotone, which means that they rise and fall together. The components with a positive slope then run
+    through their quantiles upward, and the others downward. That gives one list of scenarios, on which the measure
+    is taken. [[EVaR]]
+    """
     laws, (constant, slope) = case.ambiguity.nominal.laws, case.loss.affine_parts()
     require_affine(slope)
     breaks = np.concatenate([[0.0], *(law.breaks for law in laws)])
@@ -224,18 +236,18 @@ def comonotone(case: Case, builder: Builder) -> cp.Expression:
     ),
     math=Math(
         r"* y@ + \eta@ t@",
-        (r"t@ \log E_k \exp(f(a, X) / t@) \le y@ | k", r"t@ \ge 0 | "),
-        ("y@", "t@"),
-        legend=(
-            _ENTROPY,
-            r"E_k: the expectation under model $k$. For a normal loss with mean $m$ and deviation $s$, the left side "
-            r"is $m + s^2 / (2 t)$",
-        ),
+        (r"t@ \log \mathbb{E}_k[\exp(f(a, X) / t@)] \le y@ | k", r"t@ \ge 0 | "),
+        ("y@: a bound on the logarithmic term under every model", "t@: the scale"),
+        legend=(_ENTROPY, r"k: a model of the set, with the expectation $\mathbb{E}_k$"),
     ),
 )
 def normal_mixtures(case: Case, builder: Builder) -> cp.Expression:
-    """An exponential moment is linear in the mixture, so it is largest at one of the models. They share the
-    temperature."""
+    r"""By its definition, EVaR is the least of $t \log \mathbb{E}[\exp(f / t)] + \eta t$ over a scale $t > 0$.
+    [[exchange]] The expectation is linear in the weights of the mixture, so it is largest at one of the models:
+    $$\sup_P \mathrm{EVaR}_P(f) = \min_{t > 0} \Big( \max_k t \log \mathbb{E}_k[\exp(f / t)] + \eta t \Big)$$
+    Under a normal model the loss has a mean $m$ and a standard deviation $s$, and the term under the maximum is $m +
+    s^2 / (2 t)$.
+    """
     ((weight, measure),) = entropic_parts(case.branch)
     level, t = builder.variable("level"), builder.variable("temperature", nonneg=True)
     for model in case.ambiguity.models:

@@ -18,7 +18,11 @@ from robustopt.losses.algebra import Value, dot
 
 _SOURCE = f"{OURS}; it has the value of {NGUYEN}, Corollary 6"
 _ROWS = (rf"y@_{{jk}} \ge {HEIGHT}, \ u@_{{jk}} = \phi@_j L^\top {SLOPE} | j, k", *AFFINE_CELLS.rows)
-_VARIABLES = ("y@_{jk}", "u@_{jk}", *AFFINE_CELLS.variables)
+_VARIABLES = (
+    "y@_{jk}: a bound on the value of piece $k$ at the mean",
+    "u@_{jk}: its slope in the standardized $X$",
+    *AFFINE_CELLS.variables,
+)
 _LEGEND = (*AFFINE_CELLS.legend, *MOMENT_LEGEND)
 
 
@@ -54,12 +58,15 @@ def _from_first(case: Case, builder: Builder) -> tuple[cp.Expression, Value, Val
         r"y@_\circ + (\Delta y@ + \| (\Delta y@, \ \Delta u@) \|_2) / 2 <<radius: + \gamma@>>",
         _ROWS,
         _VARIABLES,
-        legend=(r"\circ, \Delta: the first of the two pieces, and the second less the first", *_LEGEND),
+        legend=(r"\circ, \Delta: marks for the first of the two pieces, and for the second less the first", *_LEGEND),
     ),
 )
 def two_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """The larger of two pieces is their average plus half their absolute difference, whose mean is at most its root
-    mean square, with equality on two points."""
+    r"""The [[noun]] is the larger of two affine pieces, $A$ and $B$. With $D = B - A$,
+    $$\max(A, B) = A + (D + |D|) / 2$$
+    The mean of $|D|$ is at most its root mean square, which the two moments fix, and a distribution on two points
+    attains that bound. [[priced move]] [[concave part]]
+    """
     first, rise, slope = _from_first(case, builder)
     return first + (rise[0] + builder.norm("root_mean_square", cp.hstack([rise, slope[0]]))) / 2
 
@@ -80,17 +87,20 @@ def two_pieces(case: Case, builder: Builder) -> cp.Expression:
             r"(e@_0, e@_1, \dots) = (\Delta y@ + \operatorname{diag} S@, \ \Delta u@) | ",
             *_ROWS,
         ),
-        ("S@", r"\tau@_n", "e@_n", *_VARIABLES),
+        (r"S@, \tau@_n, e@_n: the variables of the dual, which fill its matrices", *_VARIABLES),
         legend=(
-            r"\circ, \Delta: the first piece, and a row for each other piece less the first",
-            r"n: 0, or a column of $L$",
+            r"\circ, \Delta: marks for the first piece, and for the list of the other pieces less the first",
+            "n: 0, or a column of $L$",
             *_LEGEND,
         ),
     ),
 )
 def few_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """The worst law has one point for each piece. Their moments fit in the set when a matrix with a row for each
-    piece is semidefinite, so the dual has one small matrix inequality for each factor."""
+    """The [[noun]] is the largest of [[pieces]] affine pieces, and the worst distribution needs only one point for
+    each piece. Such points can have the set's moments exactly when a matrix with a row for each piece is
+    semidefinite. The dual of that problem has one small matrix inequality for each column of $L$, and one more, in
+    place of matrices as large as the covariance. [[priced move]] [[concave part]]
+    """
     first, rises, slopes = _from_first(case, builder)
     side, rank = slopes.shape
     prices = builder.variable("S", (side, side), symmetric=True)

@@ -12,7 +12,7 @@ from robustopt.compiler.builder import Builder, Refused
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import Need, Rank, rule
 from robustopt.compiler.rules.exposure import two_sided
-from robustopt.compiler.rules.legend import TOTAL
+from robustopt.compiler.rules.legend import ONE_FACTOR, TOTAL
 from robustopt.compiler.step import Math
 from robustopt.errors import InfiniteRiskError, UnsupportedError
 from robustopt.evaluation import TOLERANCE, assess
@@ -50,16 +50,19 @@ def _along(case: Case, builder: Builder, slope: np.ndarray) -> float:
     rank=Rank.EVALUATED,
     over={"one random factor": "It takes one evaluation, not two."},
     math=Math(
-        r"<<decisions: <<total: g@_1>> b +>> \kappa@",
+        r"<<decisions: <<total: \rho@(1)>> b +>> \kappa@",
         legend=(
-            "<<decisions: b: the part of the loss without $X$>>",
-            "<<decisions: <<total: g@_1: the distortion at 1>> >>",
-            r"\kappa@: the risk of the <<decisions: rest of the>> loss, which is a number",
+            "<<decisions: b: the part of the loss that does not depend on $X$>>",
+            f"<<decisions: {TOTAL} >>",
+            r"\kappa@: the risk of the <<decisions: rest of the>> loss, here [[kappa]]",
         ),
     ),
 )
 def shifted(case: Case, builder: Builder) -> cp.Expression:
-    """The decisions only add a constant to the loss, so the rest is evaluated once."""
+    """<<decisions: The decisions only add a constant $b$ to the loss. // The loss does not depend on the
+    decisions.>> So the risk <<decisions: of the rest>> is a number, which is evaluated once, before the solve:
+    $$[[risk]] = [[value]]$$
+    """
     constant = case.structure.constant if case.loss.variables else 0.0
     value = _along(case, builder, case.structure.slope) if case.loss.variables else _evaluated(case, builder, case.loss)
     if not np.isfinite(value):
@@ -76,18 +79,22 @@ def shifted(case: Case, builder: Builder) -> cp.Expression:
     Need("", lambda case, builder: case.loss.size == 1 and case.loss.is_affine and case.branch.is_homogeneous),
     rank=Rank.EVALUATED,
     math=Math(
-        r"<<total: g@_1>> b + \kappa@_1 (v)_+ + \kappa@_2 (-v)_+",
+        r"<<total: \rho@(1)>> b + \kappa@_1 (v)_+ + \kappa@_2 (-v)_+",
         legend=(
-            "b, v: the loss is $b(a) + v(a) X$",
+            ONE_FACTOR,
             TOTAL,
-            r"\kappa@_1, \kappa@_2: the risks of $X$ and $-X$",
+            r"\kappa@_1, \kappa@_2: the risks of $X$ and of $-X$, here [[kappa 1]] and [[kappa 2]]",
         ),
     ),
 )
 def stretched(case: Case, builder: Builder) -> cp.Expression:
-    """The loss is a multiple of X or of −X, so two evaluations give the risk of every decision."""
+    """The loss is a constant plus a multiple of the one random variable $X$, and scaling a loss scales its risk. So
+    two numerical evaluations, for $X$ and for $-X$, give the risk of every decision:
+    $$[[risk]] = [[value]]$$
+    """
     constant, slope = case.loss.affine_parts()
     rising, falling = (np.array([_along(case, builder, np.array([sign]))]) for sign in (1.0, -1.0))
+    builder.note(kappa_1=rising[0], kappa_2=falling[0])
     return case.branch.total * constant + two_sided(case, builder, slope, rising, falling)
 
 

@@ -17,6 +17,7 @@ from robustopt.compiler.builder import Builder, Refused, never, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, PESENTI, Need, Rank, rule
 from robustopt.compiler.rules.exposure import supporting_pieces
+from robustopt.compiler.rules.legend import MOMENTS, MOVED, NORM, PIECES, PRICE, RADIUS, SAMPLE, TANGENTS
 from robustopt.compiler.step import Math
 from robustopt.compiler.support_function import into_cones
 from robustopt.evaluation.equalities import is_uniformly_integrable
@@ -26,11 +27,8 @@ from robustopt.losses.algebra import Value, dot, pick, plus, selection, shaped, 
 WIESEMANN = "Wiesemann, Kuhn and Sim, Distributionally Robust Convex Optimization"
 _PIECE = r"\phi@_j <<kinks: (\hat b@_{jk} + x^\top \hat v@_{jk}) // (b_k + x^\top v_k)>>"
 _KINKS = r"<<kinks: (\hat b@_{jk} - b_k, \ \hat v@_{jk} - v_k) \in \mathcal{T} | j, k>>"
-_LEGEND = (
-    r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
-    r"<<kinks: \mathcal{T}: the polytope of the constants and slopes of tangents to the loss's concave part>>",
-)
-_TANGENTS = r"<<kinks: \hat b@_{jk}, \hat v@_{jk}>>"
+_LEGEND = (PIECES, TANGENTS)
+_TANGENTS = r"<<kinks: \hat b@_{jk}, \hat v@_{jk}: the constant and the slope of piece $k$ plus the chosen tangent>>"
 
 
 def _along(cells: Cells, rows: np.ndarray, factors: np.ndarray, slopes: Value) -> Value:
@@ -56,34 +54,43 @@ def _duals(builder: Builder, name: str, cones: Cones) -> Value:
 
 @rule(
     "prices on the moments",
-    f"{WIESEMANN}; the split by group is derived in the manual",
+    f"{WIESEMANN}<<blocks: ; the split by group is derived in the manual>>",
     Moments,
     "E",
     needs.PIECEWISE,
     math=Math(
-        r"\alpha@ + \max_{m \in \mathcal{M}} m^\top \beta@",
+        r"\theta@ + \max_{m \in \mathcal{M}} m^\top \beta@",
         (
-            r"<<blocks: \alpha@ \ge \phi@_j b_0 + \sum_{h} y@_{jh} - c@_j | j>>",
-            rf"<<blocks: y@_{{jh}} // \alpha@>> \ge \max_{{(x, u) \in \mathcal{{Z}}}} "
+            r"<<blocks: \theta@ \ge \phi@_j b_0 + \sum_{h} y@_{jh} - c@_j | j>>",
+            rf"<<blocks: y@_{{jh}} // \theta@>> \ge \max_{{(x, u) \in \mathcal{{Z}}}} "
             rf"\Big( {_PIECE} - u^\top \beta@ \Big) <<no blocks: - c@_j>> | j, <<blocks: h, k \in h // k>>",
             _KINKS,
         ),
-        (r"\alpha@, \beta@", "<<blocks: y@_{jh}>>", _TANGENTS),
-        legend=(
-            r"<<blocks: b_0, h: the loss is $b_0$ plus, for each group $h$ of components, the largest of its pieces, "
-            r"and each maximum over $\mathcal{Z}$ takes that group alone>>",
-            *_LEGEND,
-            "x, u: a point of the support, and the values there of the functions under the expectations, or larger "
-            "values where a function is convex",
-            r"\mathcal{Z}: the set of those pairs; each maximum over it is written as its conic dual",
-            r"m, \mathcal{M}: an expectation of $u$, and the set of those that the conditions allow",
+        (
+            r"\theta@, \beta@: the constant, and the prices of the functions",
+            "<<blocks: y@_{jh}: the share of group $h$ in the bound>>",
+            _TANGENTS,
         ),
+        legend=(
+            "<<blocks: b_0, h: the constant of the loss, and a group of components. The loss is $b_0$ plus, for each "
+            r"$h$, the largest of the pieces $k \in h$, and each maximum over $\mathcal{Z}$ takes that group alone>>",
+            *_LEGEND,
+            r"\mathcal{Z}: the set of the pairs $(x, u)$, where $x$ is a possible value of $X$ and $u$ holds the "
+            "functions' values there (or larger values, for a convex function)",
+            r"\mathcal{M}: the set of the expectations $m$ of $u$ that the conditions allow",
+        ),
+        floor=r"\theta@ \ge \max_{(x, u) \in \mathcal{Z}} (-u^\top \beta@) | ",
     ),
 )
 def moments(case: Case, builder: Builder) -> cp.Expression:
-    """Give each expectation a price. A constant plus the priced functions that lies above the payoff at every point has
-    a known mean, which bounds the payoff's; by duality the least such bound is exact. Components that neither the
-    support, a function nor a maximum of the loss ties together are bounded apart."""
+    r"""Write the set's conditions as conditions on the expectation $m$ of a vector $u$ of functions of $X$. Give
+    those functions prices $\beta$. If a constant $\theta$ plus $u^\top \beta$ lies above the [[noun]] at every
+    point, then $\theta + m^\top \beta$ bounds the expected [[noun]]. By duality the best such bound is exact:
+    $$[[risk]] = \min_{\theta, \beta} \Big( \theta + \max_{m \in \mathcal{M}} m^\top \beta \Big)$$
+    Lying above one affine piece at every point is a robust constraint, which the program replaces by its conic dual.
+    [[concave part]] <<blocks: The components of $X$ fall into [[blocks]] groups that neither the set nor the loss ties
+    together, so each group is bounded on its own.>>
+    """
     ambiguity, structure, slopes = case.ambiguity, case.structure, case.payoff.slopes
     lifting = builder.guard(lambda: ambiguity.lifting)
     if lifting.relaxed:
@@ -93,6 +100,7 @@ def moments(case: Case, builder: Builder) -> cp.Expression:
                 f"shows that the worst laws of a kinked loss use all the variance. {AT_MOST}"
             )
         builder.may_overstate = True
+        builder.note(relaxed=True)
     require_affine(structure.slope, structure.maxima.slope)
     pieces = builder.shared("pieces", (case.loss, lifting), lambda: Pieces.of(structure, lifting))
     cells = Cells(lifting, slopes, pieces.group, pieces.block_group)
@@ -132,26 +140,29 @@ ball_on_region = replace(
     moments,
     name="transport duality on a region",
     source="Mohajerin Esfahani and Kuhn, Data-driven Distributionally Robust Optimization Using the Wasserstein "
-    "Metric, here for any p",
-    reason="With a price on transport each scenario moves alone, to the point of the region where a piece of the loss, "
-    "less the cost of the move, is largest. That is a convex program, which is written as its conic dual.",
+    "Metric<<no p=1: , extended to this order>>",
+    reason="[[pricing]] For each affine piece of the loss that inner problem is convex, so the program uses its conic "
+    "dual. [[concave part]]",
     sets=(BallOnRegion,),
     math=Math(
-        r"\lambda@ r^p + \sum_{i} \pi_i u@_i",
+        r"[[budget]] \sum_{i} \pi_i u@_i",
         (
-            rf"u@_i \ge \max_{{x \in \mathcal{{Z}}}} \Big( {_PIECE} - \lambda@ \| x - \xi_i \|^p \Big) "
-            "- c@_j | i, j, k",
-            r"\lambda@ \ge 0 | ",
+            rf"u@_i \ge \max_{{x \in \mathcal{{Z}}_i}} \Big( {_PIECE} "
+            r"<<no p=inf: - \lambda@ \|x - \xi_i\|[[to p]]>> \Big) - c@_j | i, j, k",
+            r"<<no p=inf: \lambda@ \ge 0 | >>",
             _KINKS,
         ),
-        (r"\lambda@", "u@_i", _TANGENTS),
+        (PRICE, MOVED, _TANGENTS),
         legend=(
             *_LEGEND,
-            r"\xi_i, \pi_i: scenario $i$ and its probability",
-            r"x, \mathcal{Z}: a point of the support, with the scenario's fixed components; and the set of them",
-            "p: the ball's order; where it is infinite, a move costs nothing and is at most $r$",
-            r"r, \|\cdot\|: the ball's radius, and its norm with its metric",
+            SAMPLE,
+            r"\mathcal{Z}_i: the points $x$ of the support<<fixed: , with the fixed components of scenario "
+            "$i$>><<p=inf: , within the radius of scenario $i$>>",
+            "<<p=other: p: the order of the ball, here [[order]]>>",
+            RADIUS,
+            NORM,
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 
@@ -159,27 +170,33 @@ covariance_on_support = replace(
     moments,
     name="quadratic majorant on a support",
     source=f"{OURS}; the dual is that of {WIESEMANN}",
-    reason="The least mean of a convex quadratic that lies above the payoff on the support is the worst case when the "
-    "covariance is an upper bound. That is the same where the support has room to spread any law to the full "
-    "covariance, which never lowers the mean of a convex payoff. On other supports, the check accepts an answer only "
-    "if the quadratic is strictly convex, for then every worst law has the full covariance.",
+    reason=r"Write $X = \mu + L z$, so that $z$ has mean 0 and the identity as its covariance. A convex quadratic "
+    r"$\theta + z^\top \beta + z^\top M z$ then has the expectation $\theta + \operatorname{tr} M$. If it lies "
+    "above the [[noun]] on the support, that bounds the expected [[noun]]. By duality, the least bound over "
+    r"all such quadratics is exact: $$[[risk]] = \min_{\theta, \beta, M} \theta + \operatorname{tr} M$$ "
+    "Strictly, duality gives this for the larger set in which the covariance is only an upper bound. "
+    "<<relaxed: The two sets have the same worst case if the best quadratic is strictly convex, because every "
+    "worst distribution then has the full covariance. solve() checks that before it accepts an answer. // The "
+    "two sets have the same worst case, because the support has room to spread any distribution to the full "
+    "covariance, and spreading never lowers the mean of a convex function.>> The program replaces each maximum "
+    "over the support by its conic dual.",
     sets=(CovarianceOnSupport,),
     needs=(needs.CONVEX_PIECEWISE,),
-    conditions=(needs.CONVEX_PIECEWISE.text,),
+    conditions=(needs.CONVEX_PIECEWISE.fact,),
     math=Math(
-        r"\alpha@ + \operatorname{tr} M@",
+        r"\theta@ + \operatorname{tr} M@",
         (
-            r"\alpha@ \ge \max_{\mu + L z \in \mathcal{Z}} \Big( \phi@_j (b_k + (\mu + L z)^\top v_k) - z^\top \beta@ "
+            r"\theta@ \ge \max_{\mu + L z \in \mathcal{Z}} \Big( \phi@_j (b_k + (\mu + L z)^\top v_k) - z^\top \beta@ "
             r"- z^\top M@ z \Big) - c@_j | j, k",
             r"M@ \succeq 0 | ",
         ),
-        (r"\alpha@, \beta@, M@",),
+        (r"\theta@, \beta@, M@: the coefficients of the quadratic",),
         legend=(
-            _LEGEND[0],
-            r"\mu, L: the mean of $X$, and a factor of its covariance $L L^\top$",
-            "z: a point, in standard deviations from the mean",
-            r"\mathcal{Z}: the support; each maximum over it is written as its conic dual",
+            PIECES,
+            MOMENTS[1],
+            r"\mathcal{Z}: the support. The vector $z$ is a point of it, in standard deviations from the mean",
         ),
+        floor=r"\theta@ \ge \max_{\mu + L z \in \mathcal{Z}} (-z^\top \beta@ - z^\top M@ z) | ",
     ),
 )
 
@@ -199,11 +216,14 @@ def _concentrates(case: Case, builder: Builder) -> bool:
         "a concave distortion; or a monotone one, a concave loss, and only upper bounds on convex functions",
         _concentrates,
         "measure",
+        "the measure is [[measure]], the loss is concave in $X$, and the set has only upper bounds on expectations of "
+        "convex functions, beside conditions on means",
     ),
 )
 def envelope(case: Case, builder: Builder) -> cp.Expression:
-    """Replacing the outcomes in a stretch of the loss's quantiles by their mean breaks no condition. So the adversary
-    can give the whole tail one loss, and the distortion has the worst case of its envelope: VaR has that of ES."""
+    """Replacing the outcomes of the tail by their mean therefore breaks no condition, and does not lower the loss.
+    So the worst case can gather the tail at one value. [[envelope]]
+    """
     return builder.compile(case.but(case.curve.envelope))
 
 
@@ -216,17 +236,23 @@ def envelope(case: Case, builder: Builder) -> cp.Expression:
         r"<<uncertain: \tau@ + \sum_{s} \max \big( \pi^-_{s} (e@_{s} - \tau@), \ \pi^+_{s} (e@_{s} - \tau@) \big) // "
         r"\sum_{s} \pi_{s} e@_{s}>>",
         (r"# \le e@_{s} | s",),
-        ("e@_{s}", r"<<uncertain: \tau@>>"),
+        ("e@_{s}: a bound on the expectation in regime $s$", r"<<uncertain: \tau@: the cutoff>>"),
         "s",
-        (
+        legend=(
             "s: a regime",
-            r"<<uncertain: \pi^-_{s}, \pi^+_{s}: the bounds on its probability // \pi_{s}: its probability>>",
+            r"<<uncertain: \pi^-_{s}, \pi^+_{s}: the bounds on the probability $\pi_s$ of regime $s$ // \pi_{s}: the "
+            "probability of regime $s$>>",
         ),
     ),
 )
 def regimes(case: Case, builder: Builder) -> cp.Expression:
-    """An expectation is linear in the mixture, so each regime takes its own worst law, and the probability that is free
-    goes to the regimes where that is worst. All regimes share the measure's thresholds."""
+    r"""An expectation under a mixture is the weighted sum of those under its regimes, so each regime takes its own
+    worst distribution. With $e_s$ for the largest expectation in regime $s$,
+    $$[[risk]] = <<uncertain: \max_\pi>> \sum_s \pi_s e_s$$
+    <<uncertain: The lower bounds leave a probability of [[free probability]] free. It goes to the regimes whose
+    $e_s$ is above some cutoff $\tau$, and by linear programming duality the right cutoff is the one that minimizes
+    the result.>>
+    """
     (sets, lower, upper), values = case.ambiguity.possible, []
     for one in sets:
         try:

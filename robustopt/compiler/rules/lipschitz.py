@@ -60,8 +60,11 @@ def _with_premium(case: Case, builder: Builder, factor: float) -> cp.Expression:
     math=wasserstein.lipschitz.math,
 )
 def distortion(case: Case, builder: Builder) -> cp.Expression:
-    """A convex loss is steepest far away, where it is piecewise affine or a norm. The adversary sends a vanishing mass
-    there, from the scenario whose fixed components allow the steepest slope, and it gets the spectrum's top weight."""
+    """[[far move]] A convex loss is steepest far away, so its Lipschitz constant can be read from its
+    asymptotes<<fixed: , at the scenario whose fixed components make them steepest>>. [[top weight]]
+    $$[[risk]] = [[value]]$$
+    [[nominal]]
+    """
     factor = coefficient(case.curve.norm(math.inf), "the radius")
     builder.note(largest_weight=factor)
     return _with_premium(case, builder, factor)
@@ -77,8 +80,9 @@ def distortion(case: Case, builder: Builder) -> cp.Expression:
     math=wasserstein.lipschitz_expectation.math,
 )
 def expectation(case: Case, builder: Builder) -> cp.Expression:
-    """The payoff is convex in the components that move, so its expectation rises by the radius times its steepest
-    slope, which it has far away."""
+    """[[far move]] A convex loss is steepest far away, so its Lipschitz constant can be read from its asymptotes.
+    [[steepest payoff]]
+    """
     return _with_premium(case, builder, case.payoff.slopes.max())
 
 

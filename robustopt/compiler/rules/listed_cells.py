@@ -42,8 +42,12 @@ def _lists_cells(case: Case, builder: Builder) -> bool:
     math=transport.math,
 )
 def listed_cells(case: Case, builder: Builder) -> cp.Expression:
-    """The rows of transport duality for some pairs of a scenario and a piece bound the risk from below, and so does
-    the sample itself. The pairs that the worst distribution uses are added until that bound meets the risk."""
+    """[[pricing]]
+    [[best move]] That gives constraints for each pair of a scenario and a piece, called a cell. A sum of maxima has
+    very many pieces, and few of the cells matter. So the program starts with the losses at the unmoved scenarios
+    alone, and the solve adds the cells that the worst distribution uses. The program below shows the constraints of
+    all cells, and at present holds those of [[cells:cell]].
+    """
     sample, structure, builder.approximate = case.ambiguity.nominal, case.structure, True
     blocks, price, cost = blocks_and_price(case, builder)
     row, piece = np.divmod(case.knots[is_cell(case.knots)].astype(int) - FIRST_CELL, len(blocks.block))

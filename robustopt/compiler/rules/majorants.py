@@ -12,6 +12,7 @@ from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import LI, NGUYEN, OURS, rule
 from robustopt.compiler.rules.cells import AFFINE_CELLS, HEIGHT, MOMENT_LEGEND, SLOPE, cells_of, heights_of
+from robustopt.compiler.rules.legend import DELAGE_YE
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, plus, shaped, symbolic, times, value_at
 
@@ -57,9 +58,10 @@ def _cost(ambiguity: TwoMoments, builder: Builder, majorant: cp.Expression) -> c
 
 _LEGEND = (
     *MOMENT_LEGEND,
-    r"<<DelageYe: \gamma_1, \gamma_2: the set's bounds on the mean and on the second moment>>",
-    r"<<DelageYe: M_{11}, M_{12}, M_{22}: the blocks of $M$, of which the last is a number>>",
+    DELAGE_YE,
+    r"<<capped: M_{11}, M_{12}, M_{22}: the blocks of $M$, of which the last is a number>>",
 )
+_MATRIX = "M@: the matrix of the quadratic that lies above the [[noun]]"
 _COST = (
     r"<<DelageYe: \gamma_2 \operatorname{tr} M@_{11} + M@_{22} + 2 \sqrt{\gamma_1} \|M@_{12}\|_2 // "
     r"\operatorname{tr} M@>> <<radius: + \gamma@>>"
@@ -81,13 +83,17 @@ _COST = (
             rf"{HEIGHT} \end{{pmatrix}} | j, k",
             *AFFINE_CELLS.rows,
         ),
-        ("M@", *AFFINE_CELLS.variables),
+        (_MATRIX, *AFFINE_CELLS.variables),
         legend=(*AFFINE_CELLS.legend, *_LEGEND),
+        floor=r"M@ \succeq 0 | ",
     ),
 )
 def affine_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """Write X = μ + Lz + δ. The best δ against an affine piece has a closed form, which leaves one small matrix
-    inequality in (z, 1) for each piece."""
+    """[[majorant]]
+    [[whitened]] Let $M$ be the matrix of $Q$ as a quadratic form in $(z, 1)$. <<radius: The best move against an
+    affine piece has a closed form.>> Then $Q$ lies above a piece exactly when one matrix inequality holds.
+    [[concave part]]
+    """
     ambiguity, cells = case.ambiguity, cells_of(case, builder)
     factor, count = ambiguity.moments.factor, len(cells.factor)
     rank = factor.shape[1]
@@ -119,19 +125,24 @@ def affine_pieces(case: Case, builder: Builder) -> cp.Expression:
             r"<<radius: + \gamma@ \|\delta\|^2>> \ge \phi@_j f_k(a, \mu + L z <<radius: + r \delta>>) - c@_j "
             r"| j, k, z<<radius: , \delta>>",
             r"<<radius: \gamma@ \ge 0 | >>",
-            r"<<DelageYe: M@_{11} \succeq 0 | >>",
+            r"<<capped: M@_{11} \succeq 0 | >>",
         ),
-        ("M@", r"<<radius: \gamma@>>"),
+        (_MATRIX, r"<<radius: \gamma@: the price of a move>>"),
         legend=(
-            r"f_k: quadratic piece $k$ of the loss",
-            r"z<<radius: , \delta>>: free vectors; a constraint for all their values is one matrix inequality "
-            r"<<fixed: ($\delta$ is 0 in the fixed components)>>",
+            "f_k: piece $k$ of the loss, a quadratic in $X$",
+            r"z<<radius: , \delta>>: <<radius: any vectors // any vector>>. A constraint for all values is one matrix "
+            r"inequality<<fixed: , and $\delta$ is 0 in the fixed components>>",
             *_LEGEND,
         ),
+        floor=r"M@ \succeq 0 | ",
     ),
 )
 def quadratic_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """Write X = μ + Lz + δ. One quadratic lies above another everywhere exactly when a matrix is semidefinite."""
+    """[[majorant]]
+    [[whitened]] Let $M$ be the matrix of $Q$ as a quadratic form in $(z, 1)$. One quadratic lies above another
+    everywhere exactly when the matrix of their difference is semidefinite, so each piece of the loss gives one
+    matrix inequality.
+    """
     ambiguity, cells, squares = case.ambiguity, cells_of(case, builder), case.structure.squares
     factor, mean, size = ambiguity.moments.factor, ambiguity.moments.mean, case.structure.size
     root = ambiguity._pushes(np.eye(size))
@@ -192,16 +203,26 @@ def quadratic_pieces(case: Case, builder: Builder) -> cp.Expression:
             r"\sum_{n} \lambda@_n z^n - y@_{jk} - \phi@_j v_k z = \sum_{s, t} (G@_{jk})_{st} z^{s + t} | j, k, z",
             r"y@_{jk} \ge \phi@_j b_k - c@_j, \ G@_{jk} \succeq 0 | j, k",
         ),
-        (r"\lambda@_n", "y@_{jk}", "G@_{jk}"),
+        (
+            r"\lambda@_n: coefficient $n$ of the polynomial",
+            "y@_{jk}: a bound on the constant of piece $k$",
+            "G@_{jk}: the matrix of the sum of squares for that piece",
+        ),
         legend=(
-            r"m_n: moment $n$ of the standardized $X$, which is called $z$",
-            r"b_k, v_k: the loss is $\max_k (b_k(a) + v_k(a) z)$",
-            r"s, t: a row and a column of $G$, from 0",
+            "m_n: moment $n$ of $z$, the standardized $X$",
+            "b_k, v_k: the constant and the slope in $z$ of piece $k$ of the loss",
+            "s, t: a row and a column of $G$, counted from 0",
         ),
     ),
 )
 def polynomial(case: Case, builder: Builder) -> cp.Expression:
-    """A polynomial in one variable is nowhere negative exactly when it is a sum of squares."""
+    r"""The moments fix the expectation of every polynomial up to their degree. If such a polynomial lies above the
+    [[noun]] everywhere, its expectation bounds that of the [[noun]], and by duality the best such bound is exact.
+    With $z$ for the standardized $X$,
+    $$[[risk]] = \min_\lambda \{ \sum_n m_n \lambda_n : \sum_n \lambda_n z^n \ge [[payoff:z]] \text{ for all } z \}$$
+    A polynomial in one variable is nowhere negative exactly when it is a sum of squares. So each piece of the
+    [[noun]] gives one semidefinite matrix $G$.
+    """
     ambiguity, cells = case.ambiguity, cells_of(case, builder)
     moments = ambiguity.standardized
     side = len(moments) // 2 + 1

@@ -22,6 +22,7 @@ from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, Refused
 from robustopt.compiler.case import Case, is_cell
 from robustopt.compiler.rule import MAO, NGUYEN, OURS, PESENTI, Need, Rank, rule
+from robustopt.compiler.rules.legend import LEVEL, TOTAL
 from robustopt.compiler.rules.moving import has_expectation
 from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
@@ -104,41 +105,57 @@ def convex_hull(case: Case, builder: Builder) -> Case:
     math=Math(
         r"<<mixed: \sum_{l} \nu@_{l} \Big( # \Big) // #>>",
         over="l",
-        legend=("l: an ES in the mixture", r"<<mixed: \nu@_{l}: its weight>>"),
+        legend=("l: a level of the measure", r"<<mixed: \nu@_{l}: the weights of the levels, here [[weights]]>>"),
     ),
 )
 def levels(case: Case, builder: Builder) -> cp.Expression:
-    """The robust model's ES at each level is the worst ES at that level over the convex hull of the set."""
+    r"""[[capped]] <<mean: The mean of the robust model is the largest mean in the set. // By the definition of the
+    robust model, its ES at any level is the largest ES at that level over <<FiniteSet: all mixtures of the models //
+    the set>>.>> <<mixed: So each level $l$ of the measure gets a worst case of its own. With $R_l$ for the worst ES
+    at that level, and the mean counted as ES at level 0, $$[[risk]] = \sum_l \nu_l R_l$$ // So MA equals
+    WR<<FiniteSet: , once the set is enlarged by those mixtures>>: $$[[risk]] = [[value]]$$>>
+    """
     case = convex_hull(case, builder).but(approach="WR")
-    builder.note(levels=len(case.curve.hinges))
     return cp.sum([w * builder.compile(case.but(Curve([(tail, 1.0)]))) for tail, w in case.curve.hinges.items()])
 
 
 @rule(
     "thresholds",
-    f"Rockafellar and Uryasev's formula for ES, and the minimax theorem ({MAO}, Theorem 1(b))",
+    f"<<steps: Rockafellar and Uryasev's formula for ES<<no Single: , and the minimax theorem ({MAO}, Theorem 1(b))>> "
+    ">>",
     SETS,
     "WR",
     *EXPECTATIONS,
     needs.MIXTURE,
     ON_SCENARIOS_OR_MONOTONE,
     math=Math(
-        r"<<steps: \sum_{j} \omega@_j c@_j + # // <<total: |g@_1| \Big( # \Big) // #>> >>",
-        ("<<steps: c@_1 = 0 | >>",),
-        ("<<steps: c@_j>>",),
+        r"<<excess: * c@ + \Big( # \Big) / (1 - \alpha@) // <<steps: \sum_{j} \omega@_j c@_j + # // <<total: "
+        r"|\rho@(1)| \Big( # \Big) // #>> >> >>",
+        ("<<steps: <<no excess: c@_1 = 0 | >> >>",),
+        ("<<excess: c@: the threshold // <<steps: c@_j: the threshold of step $j$ of the spectrum>> >>",),
         legend=(
-            r"<<steps: \phi@_j, \omega@_j: the height and the width of step $j$ of the spectrum>>",
-            "<<no steps: <<total: g@_1: the distortion at 1>> >>",
+            f"<<excess: {LEVEL} >>",
+            r"<<steps: <<no excess: \phi@_j, \omega@_j: the height and the width of step $j$ of the spectrum, from the "
+            "best outcomes to the worst. The heights are [[heights]], and the widths [[widths]]>> >>",
+            f"<<no steps: {TOTAL} >>",
         ),
     ),
 )
 def thresholds(case: Case, builder: Builder) -> cp.Expression:
-    """A mixture of ES is a minimum over thresholds of an expectation, and on a convex set the minimum and the
-    adversary's maximum exchange."""
+    r"""<<excess: By Rockafellar and Uryasev's formula, ES is a minimum over a threshold $c$:
+    $$\mathrm{ES}(f) = \min_c \Big( c + \mathbb{E}[(f - c)_+] / (1 - \alpha) \Big)$$
+    [[exchange]] [[remains]] of $(f - c)_+ = \max(f - c, 0)$, the excess of the loss over the threshold. The next
+    step calls this the payoff.
+    // <<steps: Such a measure is a weighted sum of the quantiles of the loss, and its weights form a step function,
+    called the spectrum. Rockafellar and Uryasev's formula, applied at each jump of the spectrum, makes the measure a
+    minimum over thresholds $c_j$:
+    $$\rho(f) = \min_c \Big( \sum_j \omega_j c_j + \mathbb{E}[H] \Big), \ H(a, X) = \max_j (\phi_j f(a, X) - c_j)$$
+    [[exchange]] [[remains]] of the function $H$, which the next step calls the payoff.
+    // <<total: The size of the factor comes out of the expectation: $$[[risk]] = [[value]]$$>> >> >>
+    """
     slopes, masses = case.curve.spectrum()
     top = np.abs(slopes).max()
     case, constant = centred(case, builder)
-    builder.note(steps=len(slopes), largest_weight=top)
     if len(slopes) == 1:
         return case.curve.total * constant + top * builder.compile(case.expecting(slopes / top, np.zeros(1)))
     threshold = builder.variable("threshold", len(slopes) - 1)
@@ -156,12 +173,20 @@ def thresholds(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         "* e@",
         (r"# \le 0 | ", r"c@_j = \phi@_j e@ | j"),
-        ("e@", "c@_j"),
-        legend=(r"\phi@_j: $(1 - \alpha) / \alpha$ for $j = 1$ and 1 for $j = 2$, at the expectile's level $\alpha$",),
+        ("e@: a bound on the expectile", "c@_j: the offset of piece $j$ of the payoff"),
+        legend=(
+            r"\phi@_j: the slopes of the payoff, $\phi_1 = (1 - \alpha) / \alpha$ and $\phi_2 = 1$, at the level "
+            r"$\alpha$ = [[level]]",
+        ),
     ),
 )
 def expectile(case: Case, builder: Builder) -> cp.Expression:
-    """The expectile is at most e exactly when a convex function of (loss − e) has no positive mean."""
+    r"""By its definition, the expectile is at most $e$ exactly when this function has no positive expectation<<no
+    Single: , under any distribution in the set>>:
+    $$H(a, X) = \max_j \phi_j (f(a, X) - e)$$
+    So the risk is the least $e$ with $[[worst]][H] \le 0$. The next step writes out that expectation, and calls $H$
+    the payoff.
+    """
     weight, measure = case.branch.extras[0]
     assert isinstance(measure, Expectile)
     case, constant = centred(case, builder)
@@ -178,17 +203,19 @@ def expectile(case: Case, builder: Builder) -> cp.Expression:
     *EXPECTATIONS,
     needs.EXPECTILE,
     math=Math(
-        "* e@",
-        (r"\tfrac{2 \alpha@ - 1}{1 - \alpha@} \Big( #1 \Big) + #2 \le e@ | ", r"c@_j = \phi@_j e@ | j"),
-        ("e@", "c@_j"),
-        legend=(
-            r"\alpha@: the expectile's level",
-            r"\phi@_j: 0 for $j = 1$ and 1 for $j = 2$, so that expectation 1 is of $(f - e)_+$; 2 is of $f$",
-        ),
+        "* c@",
+        (r"\tfrac{2 \alpha@ - 1}{1 - \alpha@} \Big( #1 \Big) + #2 \le c@ | ",),
+        ("c@: a bound on the expectile",),
+        legend=(LEVEL,),
     ),
 )
 def aggregated_expectile(case: Case, builder: Builder) -> cp.Expression:
-    """The expectile's equation needs only the robust model's mean and stop-loss, which are the set's largest."""
+    r"""[[capped]]
+    An expectile depends on a distribution only through its mean and its expected excess over a threshold. For
+    the robust model, each of these is the largest in the set. So the expectile is the least $c$ with
+    $$\tfrac{2 \alpha - 1}{1 - \alpha} \sup_P \mathbb{E}_P[(f - c)_+] + \sup_P \mathbb{E}_P[f] \le c$$
+    The next steps write out the two expectations. They call $(f - c)_+$ the payoff.
+    """
     weight, measure = case.branch.extras[0]
     assert isinstance(measure, Expectile)
     case, constant = centred(convex_hull(case, builder), builder)
@@ -209,13 +236,18 @@ def aggregated_expectile(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         "* e@",
         (r"# \le e@ | t",),
-        ("e@",),
+        ("e@: a bound on the risk under every member",),
         "t",
-        ("t: a member of the family, which is a mixture of the mean and one ES",),
+        legend=("t: a member of the family",),
     ),
 )
 def expectile_family(case: Case, builder: Builder) -> cp.Expression:
-    """An expectile is the largest of a family of mixtures. Members are added until the largest is among them."""
+    r"""An expectile is the largest of a family of measures, each a mixture of the mean and one ES. With $R_t$ for
+    the risk under member $t$ of that family,
+    $$[[risk]] = <<total: \chi>> \max_t R_t$$
+    The family is infinite. The program holds [[members:member]], and the solve adds more until the largest is among
+    them. In the steps below, $\rho$ stands for member $t$.
+    """
     weight, measure = case.branch.extras[0]
     assert isinstance(measure, Expectile)
     builder.approximate = True
@@ -239,14 +271,18 @@ def expectile_family(case: Case, builder: Builder) -> cp.Expression:
             and (case.structure.is_concave_piecewise or (case.loss.kind == "quadratic" and case.branch.quantile))
         ),
         "measure",
+        needs.THE_LOSS,
     ),
     Need(
         "a distortion that is less steep at 1 than a square root (unless the variance is only bounded)",
         lambda case, builder: isinstance(case.ambiguity, DelageYe) or ignores_rare_gains(case.curve),
+        fact=needs.THE_MEASURE,
     ),
 )
 def envelope(case: Case, builder: Builder) -> cp.Expression:
-    """The adversary can give the whole tail one loss, so the distortion has the worst case of its envelope."""
+    """The worst case can gather the outcomes of the tail at one value of the loss, without leaving the set.
+    [[envelope]]
+    """
     return builder.compile(case.but(case.curve.envelope))
 
 
@@ -264,8 +300,13 @@ def envelope(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.CHORDS,
 )
 def chords(case: Case, builder: Builder) -> cp.Expression:
-    """On equally likely scenarios a distortion equals its chords. Elsewhere they bound it from below, and are
-    refined until that bound meets the evaluated risk."""
+    r"""Such a measure is given by its distortion function, which maps the probability of a tail to the weight of
+    that tail. Here that function is curved, while that of a mixture of ES is piecewise linear. <<chords: So the
+    function is replaced by [[chords:chord]]. These lie below it, so they bound the risk from below, and the solve
+    adds chords until that bound meets the risk. // On [[scenarios]] equally likely scenarios, the function is only
+    ever taken at multiples of one scenario's probability. So it can be replaced, without error, by its chords
+    between those points.>> From now on $\rho$ stands for the resulting mixture of ES.
+    """
     nominal = case.ambiguity.nominal
     count = len(nominal.rows) if isinstance(nominal, Empirical) else 1
     if isinstance(case.ambiguity, Single) and not np.ptp(nominal.weights):
@@ -276,7 +317,9 @@ def chords(case: Case, builder: Builder) -> cp.Expression:
     builder.approximate = True
     tails = case.knots[~is_cell(case.knots)]
     builder.reserve(3.0 * count * (len(tails) + 16))
-    return builder.compile(case.but(case.curve.chords(np.append(tails, even_knots(case.curve, 16)))))
+    mixture = case.curve.chords(np.append(tails, even_knots(case.curve, 16)))
+    builder.note(chords=len(mixture.hinges))
+    return builder.compile(case.but(mixture))
 
 
 RULES = (envelope, levels, thresholds, expectile_family, expectile, aggregated_expectile, chords)

@@ -22,7 +22,16 @@ from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import LI, MAO, NGUYEN, OURS, PESENTI, Need, Rank, rule
 from robustopt.compiler.rules.exposure import coefficient, exposure, on_disc, two_sided, worst_coefficient
-from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MEAN, MOMENTS, TOTAL, VARIANCE
+from robustopt.compiler.rules.legend import (
+    DELAGE_YE,
+    GELBRICH_RADIUS,
+    MEAN,
+    MOMENTS,
+    ON_A_DISC,
+    ONE_FACTOR,
+    TOTAL,
+    VARIANCE,
+)
 from robustopt.compiler.step import Math
 from robustopt.distributions import Comonotone, Elliptical
 from robustopt.distributions.extremal import (
@@ -65,11 +74,20 @@ def _keeps_closed_form(case: Case, builder: Builder) -> bool:
     rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + \kappa@ \| {{L!}}^\top v \|_2 {VARIANCE[0]}",
-        legend=(*MOMENTS, TOTAL, VARIANCE[1], r"\kappa@: the measure of the standardized law"),
+        legend=(
+            *MOMENTS,
+            TOTAL,
+            VARIANCE[1],
+            r"\kappa@: the risk of the standardized variable<<variance: , leaving the variance aside>>, here [[kappa]]",
+        ),
     ),
 )
 def elliptical(case: Case, builder: Builder) -> cp.Expression:
-    """The loss is its mean plus its deviation times one standard law, so the measure of that law is a constant."""
+    r"""Under an elliptical distribution, such as this one, an affine loss is its mean $b + v^\top \mu$ plus its
+    standard deviation $\|L^\top v\|_2$ times one standardized variable. That variable does not depend on the
+    decisions, so its risk is a constant:
+    $$[[risk]] = [[value]]$$
+    """
     rest, gain, variance = split_moments(case.branch)
     return on_disc(case, builder, exposure(case, builder), gain + rest.of(case.ambiguity.nominal.standard), variance)
 
@@ -84,18 +102,20 @@ def elliptical(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPECIAL,
     over={"worst case from two moments": "The program is the same, and this is its statement for a variance."},
     math=Math(
-        rf"{MEAN} + \gamma@ + <<total: (g@_1)^2>> y@ / 4 + z@",
+        rf"{MEAN} + \gamma@ + <<total: \rho@(1)^2>> y@ / 4 + z@",
         (
             r"r^2 \|v\|_*^2 \le \gamma@ y@ | ",
             r"\| L^\top v \|_2^2 \le z@ (1 / \eta@ - y@) | ",
             r"0 \le y@ \le 1 / \eta@, \ \gamma@, z@ \ge 0 | ",
         ),
-        (r"\gamma@", "y@", "z@"),
-        legend=(*MOMENTS, TOTAL, GELBRICH_RADIUS, VARIANCE[1]),
+        (ON_A_DISC,),
+        legend=(*MOMENTS, TOTAL, *GELBRICH_RADIUS, VARIANCE[1]),
     ),
 )
 def mean_variance(case: Case, builder: Builder) -> cp.Expression:
-    """The measure depends on two moments only, and this is the dual of its maximum over the disc they lie in."""
+    r"""The measure depends only on the mean and the standard deviation of the loss, which at the centre are $b +
+    v^\top \mu$ and $\|L^\top v\|_2$. [[disc]] [[variance on a disc]]
+    """
     return two_moments.emit(case, builder)
 
 
@@ -110,13 +130,25 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
     over={"bought options": "An affine loss is its own tangent."},
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2 {VARIANCE[0]} "
-        r"<<radius: + r \sqrt{<<total: (g@_1)^2 // 1>> + {\kappa@}^2} \, \|v\|_*>>",
-        legend=(*MOMENTS, TOTAL, GELBRICH_RADIUS, VARIANCE[1], r"\kappa@: the worst case at mean 0 and variance 1"),
+        r"<<radius: + r \sqrt{<<total: \rho@(1)^2 // 1>> + {\kappa@}^2} \, \|v\|_*>>",
+        legend=(
+            *MOMENTS,
+            TOTAL,
+            *GELBRICH_RADIUS,
+            VARIANCE[1],
+            r"\kappa@: the worst risk of a loss with mean 0 and variance 1<<variance: , leaving the variance aside>>, "
+            "here [[kappa]]<<no shape: <<no total: <<no mean: <<shortfall: [[Cantelli]]>> <<VaR: [[Cantelli]]>> >> >> "
+            ">>",
+        ),
     ),
 )
 def two_moments(case: Case, builder: Builder) -> cp.Expression:
-    """The loss can have any law with its mean and deviation, and these lie in a disc. The worst standardized law
-    follows the concave envelope of the distortion, or has two or three points where that envelope is a line."""
+    r"""<<radius: At the centre of the ball, the // The>> loss has the mean $b + v^\top \mu$ and the standard
+    deviation $\|L^\top v\|_2$. It can have any distribution <<shape: of the given shape>> with these two moments, so
+    its worst risk is that of a standardized loss, scaled and shifted. <<radius: [[disc]] The risk is linear in that
+    pair, so its largest value on the disc adds one more term.>> This gives
+    $$[[risk]] = [[value]]$$
+    """
     kappa, variance = _kappa(case.branch, case.ambiguity.shape), split_moments(case.branch)[2]
     return on_disc(case, builder, exposure(case, builder), kappa, variance)
 
@@ -131,11 +163,16 @@ def two_moments(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPECIAL,
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2",
-        legend=(*MOMENTS, TOTAL, r"\kappa@: the worst case of a standardized loss"),
+        legend=(*MOMENTS, TOTAL, r"\kappa@: the worst risk in these units, here [[kappa]]", DELAGE_YE),
     ),
 )
 def delage_ye(case: Case, builder: Builder) -> cp.Expression:
-    """In units of the deviation, the mean a and deviation b of the loss obey a² ≤ gamma1 and a² + b² ≤ gamma2."""
+    r"""Measure the loss from its nominal mean $b + v^\top \mu$, in units of its nominal standard deviation $\|L^\top
+    v\|_2$. The set then allows any distribution whose mean $m$ and standard deviation $s$ obey $m^2 \le \gamma_1$
+    and $m^2 + s^2 \le \gamma_2$. These limits do not depend on the decisions, so the worst risk in these units is a
+    constant:
+    $$[[risk]] = [[value]]$$
+    """
     ambiguity, total = case.ambiguity, abs(case.branch.total)
     kappa, found = coefficient(max(_kappa(case.branch, None), 0.0), "the deviation"), exposure(case, builder)
     if total**2 * ambiguity.gamma2 <= ambiguity.gamma1 * (total**2 + kappa**2):
@@ -156,12 +193,21 @@ def delage_ye(case: Case, builder: Builder) -> cp.Expression:
     Need("a distortion, unless p is 2", lambda case, builder: not case.branch.extras or case.ambiguity.p == 2),
     rank=Rank.SPECIAL,
     math=Math(
-        rf"{MEAN} + \kappa@ r |v|",
-        legend=(MOMENTS[0], TOTAL, r"\mu, r: the mean and the radius", r"\kappa@: the risk at mean 0 and radius 1"),
+        r"<<total: \rho@(1) (b + v \mu) // b + v \mu>> + \kappa@ r |v|",
+        legend=(
+            ONE_FACTOR,
+            TOTAL,
+            r"\mu, r: the mean of $X$, and the radius, here [[radius]]",
+            r"\kappa@: the risk of $X$ at mean 0 and radius 1, here [[kappa]]",
+        ),
     ),
 )
 def central_moment(case: Case, builder: Builder) -> cp.Expression:
-    """By Hölder's inequality the worst case is the distance of the envelope's slope from the constants."""
+    r"""The loss is its mean $b + v \mu$ plus $v$ times $X - \mu$. The set is the same for $X - \mu$ and its
+    negative, and it scales with the radius. So one constant gives the risk of every decision<<WR: <<distortion: ,
+    and Hölder's inequality gives that constant>> >>:
+    $$[[risk]] = [[value]]$$
+    """
     ambiguity, (constant, slope) = case.ambiguity, case.loss.affine_parts()
     if case.approach != "WR":
         kappa = case.branch.of(central_moment_bound(int(case.approach[-1]), ambiguity.p))
@@ -189,12 +235,20 @@ def central_moment(case: Case, builder: Builder) -> cp.Expression:
     ),
     rank=Rank.SPECIAL,
     math=Math(
-        r"<<total: g@_1>> b + \sum_{i} \Big( \rho@(X_i) (v_i)_+ + \rho@(-X_i) (-v_i)_+ \Big)",
-        legend=(MOMENTS[0], TOTAL, r"\rho@: the measure, here of component $i$ alone"),
+        r"<<total: \rho@(1)>> b + \sum_{i} \Big( \rho@(X_i) (v_i)_+ + \rho@(-X_i) (-v_i)_+ \Big)",
+        legend=(
+            MOMENTS[0],
+            TOTAL,
+            r"\rho@(X_i), \rho@(-X_i): the risks of component $i$ and of its negative, which are numbers",
+        ),
     ),
 )
 def marginals(case: Case, builder: Builder) -> cp.Expression:
-    """The comonotone sum is the largest in convex order, and a distortion is additive on it."""
+    """The loss is a sum of terms $v_i X_i$ with known distributions. Such a sum is most spread out when its terms
+    are comonotone, which means that they rise and fall together. That dependence gives <<WR: the worst case // the
+    robust model>>, and under it the risks of the terms add up:
+    $$[[risk]] = [[value]]$$
+    """
     laws, (constant, slope) = case.ambiguity.nominal.laws, case.loss.affine_parts()
     rising, falling = (np.array([case.curve.of(Comonotone(0.0, [(sign, law)])) for law in laws]) for sign in (1, -1))
     return case.curve.total * constant + two_sided(case, builder, slope, rising, falling)
@@ -224,15 +278,17 @@ def _has_worst_case_of_envelope(ambiguity: Ambiguity, case: Case) -> bool:
         ),
     ),
     rank=Rank.SPECIAL,
-    math=Math(
-        r"\sum_{s} \Big( # \Big)",
-        over="s",
-        legend=("s: a component of $X$, whose term stands for the loss there; the first term has the constant",),
-    ),
+    math=Math(r"\sum_{s} \Big( # \Big)", over="s", legend=("s: a component of $X$",)),
 )
 def marginal_sets(case: Case, builder: Builder) -> cp.Expression:
-    """The concave envelope is subadditive, so its risk is at most the sum of the components' worst cases. The
-    comonotone coupling of their worst laws attains that sum, for the distortion as for its envelope."""
+    r"""The loss is a sum of terms, one for each component of $X$. <<no concave: The worst case can gather each
+    term's tail at one value. [[envelope]]>> The risk of a sum is at most the sum of the risks. The two are equal
+    when each term has its worst distribution and all rise and fall together, which the set allows. So, with $R_s$
+    for the worst risk of term $s$,
+    $$[[risk]] = \sum_s R_s$$
+    In the steps below, $f$ stands for term $s$ and $X$ for its component. The first term includes the constant of
+    the loss.
+    """
     constant, slope = case.loss.affine_parts()
     risks = []
     for index, ambiguity in enumerate(case.ambiguity.sets):

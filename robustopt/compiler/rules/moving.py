@@ -49,13 +49,15 @@ def read(case: Case, builder: Builder) -> MovingLoss:
     return reading
 
 
-def needs_reading(text: str, orders: Callable[[float], bool], test: Callable[[Case, MovingLoss], object]) -> Need:
+def needs_reading(
+    text: str, fact: str, orders: Callable[[float], bool], test: Callable[[Case, MovingLoss], object]
+) -> Need:
     """A ball of one of these orders, and a reading that passes the test."""
 
     def holds(case: Case, builder: Builder) -> object:
         return orders(case.ambiguity.p) and (reading := reading_of(case, builder)) and test(case, reading)
 
-    return Need(f"{text}, on a ball around samples without a support", holds, "loss")
+    return Need(f"{text}, on a ball around samples without a support", holds, "loss", fact)
 
 
 def needs_matrices(case: Case, reading: MovingLoss) -> bool:
@@ -67,17 +69,24 @@ def needs_matrices(case: Case, reading: MovingLoss) -> bool:
 LIPSCHITZ = needs_reading(
     "p=1 and a convex loss built from affine functions of the components that move by maxima, `logistic`, `huber`, "
     "`log_sum_exp` or one norm",
+    "the loss is convex in <<fixed: the components that move // $X$>> and grows at most linearly",
     lambda p: p == 1,
     lambda case, reading: asymptote(reading, case.ambiguity.norm),
 )
 OWN_PIECES = needs_reading(
     "p > 1 and a maximum of affine functions of the components that move",
+    "the loss is a maximum of affine functions of the components that move",
     lambda p: p > 1,
     lambda case, reading: reading.pieces,
 )
-SQUARE = needs_reading("p=2 and a squared error", lambda p: p == 2, lambda case, reading: reading.square)
+SQUARE = needs_reading(
+    "p=2 and a squared error", "the loss is a squared error", lambda p: p == 2, lambda case, reading: reading.square
+)
 QUADRATIC = needs_reading(
-    "p=2 or p=inf, norm=2 and a quadratic or piecewise quadratic loss", lambda p: p in (2, math.inf), needs_matrices
+    "p=2 or p=inf, norm=2 and a quadratic or piecewise quadratic loss",
+    needs.THE_LOSS,
+    lambda p: p in (2, math.inf),
+    needs_matrices,
 )
 
 
@@ -111,8 +120,10 @@ def _support_is_idle(case: Case, builder: Builder) -> bool:
     rank=Rank.SPECIAL,
 )
 def idle_support(case: Case, builder: Builder) -> cp.Expression:
-    """For every decision, the worst case without the support stays inside it. At infinite p no move is longer than the
-    radius. At p=2 the largest squared error moves farthest, and the radius has to pay for all of its probability."""
+    """The ball has a support, but it is so wide that the worst case without it stays inside it, for every decision.
+    <<p=inf: No scenario moves farther than the radius. // The scenario with the largest squared error moves
+    farthest, and even the whole budget for transport would not take it to a bound.>> So the support can be dropped.
+    """
     return builder.compile(case.but(ambiguity=case.ambiguity._with(support=None)))
 
 

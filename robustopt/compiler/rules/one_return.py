@@ -12,7 +12,7 @@ from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules.exposure import exposure_of
-from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MOMENTS
+from robustopt.compiler.rules.legend import DELAGE_YE, GELBRICH_RADIUS, LINES, MOMENTS
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, pick, plus, row_of, symbolic, times
 from robustopt.losses.one_return import OneReturn, one_return
@@ -56,18 +56,23 @@ def moments_of_return(case: Case, builder: Builder, reading: OneReturn) -> tuple
             r"\| L^\top v \|_2 \le s@ | ",
             r"<<radius: r^2 \|v\|_*^2 \le 4 \gamma@ t@, \ \gamma@, t@ \ge 0 | >>",
         ),
-        ("x@", "y@", "z@", "s@", "h@_{jk}", r"<<radius: \gamma@, t@>>"),
-        legend=(
-            r"b_k, \theta_k, v: the loss is $\max_k (b_k(a) + \theta_k v(a)^\top X)$",
-            MOMENTS[1],
-            GELBRICH_RADIUS,
-            r"<<DelageYe: \gamma_1, \gamma_2: the set's bounds on the mean and on the second moment>>",
+        (
+            "x@, y@, z@: the coefficients of the quadratic",
+            r"s@: a bound on the nominal standard deviation of $v^\top X$",
+            "h@_{jk}: the value of piece $k$ at the mean<<radius: , plus what the best move adds>>",
+            r"<<radius: \gamma@, t@: the price of a move, and what the best move adds to $v^\top X$>>",
         ),
+        legend=(LINES, MOMENTS[1], *GELBRICH_RADIUS, DELAGE_YE),
+        floor=r"{y@}^2 \le x@ z@, \ z@ \ge 0 | ",
     ),
 )
 def projected(case: Case, builder: Builder) -> cp.Expression:
-    """The return can have any law with its mean and deviation, so the majorant is a quadratic in one variable. It lies
-    above a line when a discriminant is not positive, which is one small cone."""
+    r"""The loss depends on $X$ only through the one number $v^\top X$, which can have any distribution with the
+    allowed mean and variance. [[majorant]]
+    So $Q$ can be a quadratic in one variable, $x \zeta^2 + 2 y \zeta + z$, where $\zeta$ is $v^\top X$ standardized.
+    It lies above an affine piece exactly when their difference has a discriminant that is not positive, which is one
+    small second-order cone for each piece. [[priced move]]
+    """
     reading, structure, ambiguity, slopes = lines_of(case, builder), case.structure, case.ambiguity, case.payoff.slopes
     assert reading is not None
     mean, deviation, reach = builder.shared(

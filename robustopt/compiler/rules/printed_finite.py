@@ -47,8 +47,9 @@ from robustopt.evaluation.scenarios import samples_of
             r"x@_{knj} + \frac{1}{1 - \alpha@_{nj}} \sum_{i} \pi!_{ki} (f(a, \xi!_{ki}) - x@_{knj})_+ "
             r"\le h@_{knj} | k, n, j",
         ),
-        ("h@", "h@_{knj}", "x@_{knj}"),
+        ("h@: a bound on the risk", "h@_{knj}: a bound on ES $j$ of mixture $n$", "x@_{knj}: the threshold of that ES"),
         legend=(
+            "n: a mixture of ES, of which the measure is the largest if there are several",
             r"p@_{nj}, \alpha@_{nj}: the weight and the level of ES $j$ in mixture $n$",
             r"<<penalty: \beta_n: the penalty of mixture $n$>>",
             r"\xi_{ki}, \pi_{ki}: scenario $i$ of model $k$, and its probability",
@@ -56,7 +57,13 @@ from robustopt.evaluation.scenarios import samples_of
     ),
 )
 def printed_worst(case: Case, builder: Builder) -> cp.Expression:
-    """Each ES is a minimum over its threshold: one for each model under WR, and one for all models under MA2."""
+    r"""By Rockafellar and Uryasev's formula, each ES in the measure is a minimum over a threshold $x$ (the mean is
+    ES at level 0):
+    $$\mathrm{ES}(f) = \min_x \Big( x + \mathbb{E}[(f - x)_+] / (1 - \alpha) \Big)$$
+    <<WR: <<Single: The program writes this for each level. // WR is the largest of the models' risks, so each model
+    has thresholds of its own.>> // Under MA all models share each threshold, because the robust model's expected
+    excess over it is the largest of theirs.>>
+    """
     samples, top = samples_of(case.ambiguity), builder.variable("h")
     own = case.approach == "WR" and isinstance(case.ambiguity, FiniteSet)
     for branch in case.branches:
@@ -75,7 +82,7 @@ def printed_worst(case: Case, builder: Builder) -> cp.Expression:
 _SHARED = Math(
     printed_worst.math.value,
     tuple(row.replace("_{knj}", "_{nj}").replace("h@ | k, n", "h@ | n") for row in printed_worst.math.rows),
-    ("h@", "h@_{nj}", "x@_{nj}"),
+    tuple(entry.replace("_{knj}", "_{nj}") for entry in printed_worst.math.variables),
     legend=printed_worst.math.legend,
 )
 RULES = (

@@ -16,26 +16,32 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import NGUYEN, Need, Rank, rule
 from robustopt.compiler.rules.cells import cells_of
 from robustopt.compiler.rules.exposure import supporting_pieces
+from robustopt.compiler.rules.legend import KINKED, LEVEL, MOMENTS, ON_A_DISC, RADIUS, TANGENTS
 from robustopt.compiler.rules.majorants import above_squares, affine_bound, bordered
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, is_zero, shaped
 from robustopt.measures import MeanVariance
 
 _COST = (
-    r"y@_0 + <<radius: \gamma@ (\rho^2 - <<metric: \mu^\top H \mu // \|\mu\|^2>> - \operatorname{tr} <<metric: H>> "
+    r"y@_0 + <<radius: \gamma@ (r^2 - <<metric: \mu^\top W \mu // \|\mu\|^2>> - \operatorname{tr} <<metric: W>> "
     r"\Sigma) + z@ + \operatorname{tr} Z@ // 2 \mu^\top y@ + \operatorname{tr} Y@ (\Sigma + \mu \mu^\top)>>"
 )
 _CONES = (
-    r"<<radius: \begin{pmatrix} \gamma@ <<metric: H // I>> - Y@ & \gamma@ <<metric: H>> \Sigma^{1/2} \\ "
-    r"\gamma@ \Sigma^{1/2} <<metric: H>> & Z@ \end{pmatrix} \succeq 0 | >>",
-    r"<<radius: \begin{pmatrix} \gamma@ <<metric: H // I>> - Y@ & \gamma@ <<metric: H>> \mu + y@ \\ "
-    r"(\gamma@ <<metric: H>> \mu + y@)^\top & z@ \end{pmatrix} \succeq 0, \ \gamma@ \ge 0 | >>",
+    r"<<radius: \begin{pmatrix} \gamma@ <<metric: W // I>> - Y@ & \gamma@ <<metric: W>> \Sigma^{1/2} \\ "
+    r"\gamma@ \Sigma^{1/2} <<metric: W>> & Z@ \end{pmatrix} \succeq 0 | >>",
+    r"<<radius: \begin{pmatrix} \gamma@ <<metric: W // I>> - Y@ & \gamma@ <<metric: W>> \mu + y@ \\ "
+    r"(\gamma@ <<metric: W>> \mu + y@)^\top & z@ \end{pmatrix} \succeq 0, \ \gamma@ \ge 0 | >>",
 )
 _FORM = r"\begin{pmatrix} Y@ & y@ \\ {y@}^\top & y@_0 \end{pmatrix}"
-_VARIABLES = ("Y@", "y@", "y@_0", r"<<radius: \gamma@, z@, Z@>>")
+_VARIABLES = (
+    "Y@, y@, y@_0: the coefficients of the quadratic",
+    r"<<radius: \gamma@, z@, Z@: the variables of the dual of its largest expectation over the ball>>",
+)
+_TAIL = (r"\tau@: a bound on the risk", r"\eta@: the least value of the quadratic where the loss exceeds $\tau$")
 _CENTRE = (
-    r"\mu, \Sigma: the mean and the covariance",
-    r"<<radius: \rho, <<metric: H: the radius and its metric // I: the radius, and the identity matrix>> >>",
+    r"\mu, \Sigma: the <<radius: nominal>> mean and covariance of $X$",
+    f"<<radius: {RADIUS} >>",
+    "<<radius: <<metric: W: the metric // I: the identity matrix>> >>",
 )
 
 
@@ -125,7 +131,7 @@ def _tail_bound(case: Case, builder: Builder, matrix: Value, factor: float) -> c
     ),
     rank=Rank.PRINTED,
     math=Math(
-        r"* \tau@ <<offset: + b>>",
+        r"* \tau@ + b",
         (
             rf"{_COST} \le \eta@ (1 - \alpha@) | ",
             *_CONES,
@@ -134,17 +140,19 @@ def _tail_bound(case: Case, builder: Builder, matrix: Value, factor: float) -> c
             rf"{_FORM} \succeq 0, \ \eta@ \ge 0 | ",
             r"\begin{pmatrix} Y@ & y@ + s@ \\ (y@ + s@)^\top & y@_0 + s@_0 - \eta@ \end{pmatrix} \succeq 0 | ",
         ),
-        (r"\tau@", r"\eta@", r"\zeta@_{km}", "s@", "s@_0", *_VARIABLES),
-        legend=(
-            r"<<offset: b,>> v, \theta_k, d_{km}, D_{km}: the loss is "
-            r"$<<offset: b +>> v^\top X - \sum_k \theta_k \max_m (d_{km} + D_{km}^\top X)$, with $\theta \ge 0$",
-            r"\alpha@: the level",
-            *_CENTRE,
+        (
+            *_TAIL,
+            r"\zeta@_{km}: the weight of piece $m$ of maximum $k$ in the tangent",
+            r"s@, s@_0: the coefficients of $\tau$ less that tangent",
+            *_VARIABLES,
         ),
+        legend=(KINKED, LEVEL, *_CENTRE),
     ),
 )
 def options(case: Case, builder: Builder) -> cp.Expression:
-    """A quadratic above the indicator of a large loss bounds its probability, and VaR and ES agree here."""
+    r"""The loss is concave and piecewise affine in $X$. [[tail bound]] The loss is the least of its tangents, so the
+    program also chooses a tangent, by weights $\zeta$ on its pieces.
+    """
     constant, slope = (part[0] for part in supporting_pieces(case, builder))
     require_affine(case.structure.slope)
     n = case.structure.size
@@ -172,16 +180,19 @@ def options(case: Case, builder: Builder) -> cp.Expression:
             rf"{_FORM} + \begin{{pmatrix}} \Gamma & \Delta \\ "
             r"\Delta^\top & 2 (\tau@ + \theta) - \eta@ \end{pmatrix} \succeq 0 | ",
         ),
-        (r"\tau@", r"\eta@", *_VARIABLES),
+        (*_TAIL, *_VARIABLES),
         legend=(
-            r"\theta, \Delta, \Gamma: the loss is $-\theta(a) - \Delta(a)^\top X - \frac12 X^\top \Gamma(a) X$",
-            r"\alpha@: the level",
+            r"\theta, \Delta, \Gamma: the parts of the loss, which is $-\theta(a) - \Delta(a)^\top X - X^\top "
+            r"\Gamma(a) X / 2$",
+            LEVEL,
             *_CENTRE,
         ),
     ),
 )
 def delta_gamma(case: Case, builder: Builder) -> cp.Expression:
-    """By the S-lemma a quadratic lies above the indicator of a large loss when one matrix is semidefinite."""
+    """The loss is quadratic in $X$. [[tail bound]] By the S-lemma, the quadratic is large enough on that event
+    exactly when one matrix is semidefinite.
+    """
     assert case.structure.curvature is not None
     require_affine(case.structure.curvature, case.structure.slope)
     return _tail_bound(case, builder, bordered(-2 * case.structure.curvature, -case.structure.slope, 0.0), 2)
@@ -212,12 +223,20 @@ def delta_gamma(case: Case, builder: Builder) -> cp.Expression:
             r"\begin{pmatrix} M@ & y@ \\ {y@}^\top & y@_0 \end{pmatrix} \succeq 0 | ",
             r"\begin{pmatrix} Y@ - M@ & v \\ v^\top & 1 \end{pmatrix} \succeq 0 | ",
         ),
-        ("M@", *_VARIABLES),
-        legend=(r"<<offset: b,>> v: the loss is $<<offset: b(a) +>> (v(a)^\top X)^2$", *_CENTRE),
+        ("M@: what is left of $Y$ after the square", *_VARIABLES),
+        legend=(
+            "<<offset: b,>> v: the <<offset: parts // slope of the error>> <<offset: of // in>> the loss, which is "
+            r"$<<offset: b(a) +>> (v(a)^\top X)^2$",
+            *_CENTRE,
+        ),
     ),
 )
 def squared_error(case: Case, builder: Builder) -> cp.Expression:
-    """The largest expectation is that of the cheapest quadratic above the loss."""
+    """The loss is the square of a linear error<<offset: , plus a constant>>, and the set restricts only the first
+    two moments of $X$. A quadratic $Q$ that lies above the loss bounds its mean, and by duality the best such bound
+    is exact. [[printed quadratic]] A Schur complement keeps the condition that $Q$ lies above the square linear in
+    $v$.
+    """
     assert case.structure.deviation is not None
     found, n, slope = majorant(case, builder, 2), case.structure.size, case.structure.deviation[2]
     require_affine(slope)
@@ -243,18 +262,26 @@ def squared_error(case: Case, builder: Builder) -> cp.Expression:
             rf"{_FORM} \succeq \begin{{pmatrix}} \phi@_j Q_k & \phi@_j <<kinks: \hat v@_{{jk}} // v_k>> / 2 \\ "
             r"\phi@_j <<kinks: (\hat v@_{jk}) // v_k>>^\top / 2 & "
             r"\phi@_j <<kinks: \hat b@_{jk} // b_k>> - c@_j \end{pmatrix} | j, k",
+            r"<<capped: Y@ \succeq 0 | >>",
             r"<<kinks: (\hat b@_{jk} - b_k, \ \hat v@_{jk} - v_k) \in \mathcal{T} | j, k>>",
         ),
-        (*_VARIABLES, r"<<kinks: \hat b@_{jk}, \hat v@_{jk}>>"),
+        (
+            *_VARIABLES,
+            r"<<kinks: \hat b@_{jk}, \hat v@_{jk}: the constant and the slope of piece $k$ plus the chosen tangent>>",
+        ),
         legend=(
-            r"b_k, v_k, Q_k: the loss is $\max_k (b_k + v_k^\top X + X^\top Q_k X)$ <<kinks: plus a concave part>>",
-            r"<<kinks: \mathcal{T}: the polytope of the constants and slopes of tangents to the concave part>>",
+            r"b_k, v_k, Q_k: the parts of piece $k$ of the loss, which is $b_k + v_k^\top X + X^\top Q_k X$",
+            TANGENTS,
             *_CENTRE,
         ),
+        floor=rf"{_FORM} \succeq 0 | ",
     ),
 )
 def pieces(case: Case, builder: Builder) -> cp.Expression:
-    """The largest expectation is that of the cheapest quadratic above every piece."""
+    """The set restricts only the first two moments of $X$. [[majorant]]
+    [[printed quadratic]] It lies above a piece of the [[noun]] exactly when one matrix inequality holds.
+    [[concave part]]
+    """
     cells, squares, n = cells_of(case, builder), case.structure.squares, case.structure.size
     found, constants = majorant(case, builder, len(cells.factor)), affine_bound(builder, cells.constant)
     if case.ambiguity.at_most and cells.factor.all():
@@ -285,23 +312,26 @@ def pieces(case: Case, builder: Builder) -> cp.Expression:
     ),
     rank=Rank.PRINTED,
     math=Math(
-        r"* b + v^\top \mu + \gamma@ \rho^2 + y@ / 4 + \eta@ z@",
+        r"* b + v^\top \mu + \gamma@ r^2 + y@ / 4 + \eta@ z@",
         (
             r"\| (2 \Sigma^{1/2} v, \ z@ + \eta@ y@ - 1) \|_2 \le z@ - \eta@ y@ + 1 | ",
-            r"\| (2 <<metric: H^{-1/2}>> v, \ y@ - \gamma@) \|_2 \le y@ + \gamma@ | ",
+            r"\| (2 <<metric: W^{-1/2}>> v, \ y@ - \gamma@) \|_2 \le y@ + \gamma@ | ",
             r"\eta@ y@ \le 1, \ \gamma@, y@, z@ \ge 0 | ",
         ),
-        (r"\gamma@", "y@", "z@"),
+        (ON_A_DISC,),
         legend=(
-            r"b, v: the loss is $b(a) + v(a)^\top X$",
-            r"\eta@: the weight of the variance",
-            r"\mu, \Sigma, \rho: the mean, covariance and radius",
-            "<<metric: H: the metric>>",
+            MOMENTS[0],
+            r"\eta@: the weight of the variance in the measure",
+            _CENTRE[0],
+            RADIUS,
+            "<<metric: W: the metric>>",
         ),
     ),
 )
 def mean_variance(case: Case, builder: Builder) -> cp.Expression:
-    """The measure depends on two moments only, and this is the dual of its maximum over them."""
+    """The loss is affine in $X$, and the measure depends only on its mean and standard deviation. The ball lets
+    that pair move within a disc. [[variance on a disc]]
+    """
     ball, (weight, measure), (constant, slope) = (
         case.ambiguity,
         case.branch.extras[0],

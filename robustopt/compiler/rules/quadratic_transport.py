@@ -15,15 +15,13 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import NGUYEN, OURS, Rank, rule
 from robustopt.compiler.rules.cells import cells_of
 from robustopt.compiler.rules.exposure import squared
-from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import DUAL_NORM, MOVED, NORM, PRICE, RADIUS, SAMPLE
 from robustopt.compiler.rules.majorants import size_of_squares
 from robustopt.compiler.rules.moving import QUADRATIC, SQUARE, needs_matrices, needs_reading, read
 from robustopt.compiler.rules.scenario_moves import named
 from robustopt.compiler.rules.small_cones import root_mean_square
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, dot, pick, plus, repeated, shaped, times
-
-_PROBABILITY = r"\pi_i: the probability of scenario $i$"
 
 
 @rule(
@@ -34,6 +32,7 @@ _PROBABILITY = r"\pi_i: the probability of scenario $i$"
     "WR",
     needs_reading(
         "p=2 and the square of an affine function of X",
+        "the loss is the square of an error that is affine in $X$",
         lambda p: p == 2,
         lambda case, reading: case.loss.structure and case.structure.deviation,
     ),
@@ -42,15 +41,20 @@ _PROBABILITY = r"\pi_i: the probability of scenario $i$"
     math=Math(
         r"* <<offset: b_0 +>> \Big( \| (b + v^\top \mu, \ L^\top v) \|_2 + r \|v\|_* \Big)^2",
         legend=(
-            r"<<offset: b_0,>> b, v: the loss is $<<offset: b_0(a) +>> (b(a) + v(a)^\top X)^2$",
-            r"\mu, L: the sample's mean, and a factor of its covariance $L L^\top$ (divided by $N$)",
-            WASSERSTEIN_RADIUS,
+            r"<<offset: b_0,>> b, v: the parts of the loss, which is $<<offset: b_0(a) +>> (b(a) + v(a)^\top X)^2$",
+            r"\mu, L: the mean of the sample, and a square root of its covariance matrix $L L^\top$, which divides by "
+            "the number of scenarios",
+            RADIUS,
+            DUAL_NORM,
         ),
     ),
 )
 def least_squares(case: Case, builder: Builder) -> cp.Expression:
-    """By the triangle inequality the moves add at most the reach to the root mean square of the error. They add just
-    that when each scenario moves along the slope, in proportion to its error."""
+    r"""Moving $X$ by $\delta$ changes the error by $v^\top \delta$. So, by the triangle inequality, the ball can add
+    at most $r \|v\|_*$ to the root mean square error. It adds exactly that when each scenario moves in proportion to
+    its error. Therefore
+    $$[[risk]] = [[value]]$$
+    """
     assert case.structure.deviation is not None
     (_, constant, slope), ball = case.structure.deviation, case.ambiguity
     reach = builder.radius(ball) * builder.norm("length", ball._pushes(slope), ball.dual_norm)
@@ -65,6 +69,7 @@ def least_squares(case: Case, builder: Builder) -> cp.Expression:
     "WR",
     needs_reading(
         "p=2, norm=2 and a quadratic loss",
+        needs.THE_LOSS,
         lambda p: p == 2,
         lambda case, reading: case.loss.kind == "quadratic" and needs_matrices(case, reading),
     ),
@@ -72,8 +77,10 @@ def least_squares(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPECIAL,
 )
 def by_two_moments(case: Case, builder: Builder) -> cp.Expression:
-    """The mean of a quadratic depends on two moments alone. Moves of the sample reach the same moments as the Gelbrich
-    ball around its own mean and covariance, which divides by the number of rows."""
+    """The mean of a quadratic depends only on the mean and the covariance of $X$. The moments that the Wasserstein
+    ball can reach are those within a Gelbrich distance $r$ of the sample's own moments. So that Gelbrich ball can
+    take its place, and from now on it is the set.
+    """
     ball = case.ambiguity
     around = Gelbrich(ball.center.moments(ddof=0), None, 0.0)._with(radius=ball.radius, metric_root=ball.metric_root)
     return builder.compile(case.but(ambiguity=around))
@@ -86,23 +93,31 @@ def by_two_moments(case: Case, builder: Builder) -> cp.Expression:
     "E",
     SQUARE,
     math=Math(
-        r"\lambda@ + \sum_{i} \pi_i u@_i",
+        r"[[budget]] \sum_{i} \pi_i u@_i",
         (
             r"\phi@_j e_i^2 \le (u@_i - \phi@_j h_i + c@_j) (1 - \phi@_j m_i^2 s@_n) | i, j",
-            r"r^2 \|v_n\|_*^2 \le \lambda@ s@_n | n",
+            r"\|v_n\|_*^2 \le \lambda@ s@_n | n",
         ),
-        (r"\lambda@", "u@_i", "s@_n"),
+        (
+            PRICE,
+            MOVED,
+            r"s@_n: a bound on $\|v_n\|_*^2 / \lambda$. No factor of a product in the constraints may be negative",
+        ),
         legend=(
-            r"h_i, e_i, m_i, v_n: after a move $\delta$ from scenario $i$, the loss is "
-            r"$h_i(a) + (e_i(a) + m_i v_n(a)^\top \delta)^2$, for one slope $n$; no factor of a product is negative",
-            _PROBABILITY,
-            WASSERSTEIN_RADIUS,
+            r"h_i, e_i, m_i, v_n: the parts of the loss after a move $\delta$ from scenario $i$, which is $h_i(a) + "
+            r"(e_i(a) + m_i v_n(a)^\top \delta)^2$. Each scenario has one of the slopes $v_n$",
+            SAMPLE,
+            RADIUS,
+            DUAL_NORM,
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 def squared_error(case: Case, builder: Builder) -> cp.Expression:
-    """With a price on transport, each scenario moves along the slope of its error. That multiplies the squared error
-    by a factor which depends on the price, and the product is one small cone."""
+    """[[pricing]]
+    The best move is along the slope of the error, and multiplies the squared error by a factor that depends on the
+    price. A bound on that product is one small second-order cone for each scenario.
+    """
     ball, reading, slopes = case.ambiguity, read(case, builder), case.payoff.slopes
     assert reading.square is not None
     (offset, error), count, top = reading.square, len(reading.sample.rows), slopes.max()
@@ -148,25 +163,30 @@ def _add_bordered(builder: Builder, block: Value, prices: Value, moves: int, edg
     "E",
     QUADRATIC,
     math=Math(
-        r"<<no p=inf: \lambda@ +>> \sum_{i} \pi_i u@_i",
+        r"[[budget]] \sum_{i} \pi_i u@_i",
         (
-            r"u@_i + <<p=inf: \lambda@_{ijk} (\|\delta\|^2 - 1) // \lambda@ \|\delta\|^2>> \ge "
-            r"\phi@_j f_k(a, \xi_i + r \delta) - c@_j | i, j, k, \delta",
+            r"u@_i + <<p=inf: \lambda@_{ijk} (\|\delta\|^2 - r^2) // \lambda@ \|\delta\|^2>> \ge \phi@_j f_k(a, \xi_i "
+            r"+ \delta) - c@_j | i, j, k, \delta",
             r"<<p=inf: \lambda@_{ijk} \ge 0 | i, j, k // \lambda@ \ge 0 | >>",
         ),
-        (r"<<p=inf: \lambda@_{ijk} // \lambda@>>", "u@_i"),
+        (r"<<p=inf: \lambda@_{ijk}: the price of moving scenario $i$ along piece $k$>>", PRICE, MOVED),
         legend=(
-            r"f_k: quadratic piece $k$ of the loss",
-            r"\delta: a free vector; a constraint for all its values is one matrix inequality "
-            r"<<fixed: ($\delta$ is 0 in the fixed components)>>",
-            r"\xi_i, \pi_i: scenario $i$ and its probability",
-            r"r, \|\cdot\|: the radius, and the <<metric: norm of the ball's metric // Euclidean norm>>",
+            "f_k: piece $k$ of the loss, a quadratic in $X$",
+            r"\delta: any move. A constraint for all moves is one matrix inequality<<fixed: , and $\delta$ is 0 in the "
+            "fixed components>>",
+            SAMPLE,
+            RADIUS,
+            NORM,
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 def quadratic_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """With a price on transport, each scenario moves alone, and one quadratic lies above another everywhere exactly
-    when a matrix is semidefinite. At infinite p each scenario has its own price, by the S-lemma."""
+    r"""[[pricing]]
+    <<p=inf: By the S-lemma, the limit on each move can be replaced by a price $\lambda$ of its own.>> For each piece
+    of the loss, the bound $u_i$ then says that a quadratic in the move $\delta$ is nowhere negative, which is one
+    matrix inequality.
+    """
     ball, sample, cells = case.ambiguity, read(case, builder).sample, cells_of(case, builder)
     rows, squares, root = sample.rows, case.structure.squares, ball._pushes(np.eye(ball.size))
     count, moves = len(rows), root.shape[1]

@@ -16,15 +16,18 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.ranges import loss_ranges
 from robustopt.compiler.rule import OURS, Need, rule
 from robustopt.compiler.rules.entropic import Payoffs
+from robustopt.compiler.rules.legend import LEVEL, RADIUS, SAMPLE, SCENARIO
 from robustopt.compiler.rules.samples import scenario_losses
 from robustopt.compiler.step import Math
 from robustopt.distributions import Discrete
 from robustopt.distributions.numerics import slack
 
 _ROUNDING = 1e-4  # Of the margin on the bounds. The programs that found them are this accurate.
+COUNTING = ("x@: a bound on the VaR", "z@_i: 1 if scenario $i$ may exceed $x$")
 COUNTING_LEGEND = (
-    r"\alpha@: the level",
-    "x@_0, M@_i: on the feasible set, a lower bound on the VaR and the most that scenario $i$ can exceed it",
+    LEVEL,
+    "x@_0, M@_i: a lower bound on the VaR, and the most by which the loss in scenario $i$ can exceed it, over all "
+    "feasible decisions",
 )
 
 
@@ -54,7 +57,6 @@ def threshold(case: Case, builder: Builder, lower: Array, upper: Array) -> Thres
     # A bound of 0, as for a shortfall, stays 0: the scaling would take the margin for the size of the VaR.
     least = 0.0 if abs(least) <= _ROUNDING * margin else least - margin
     big = np.maximum(upper + margin - least, 0)
-    builder.note(binaries=len(big), largest_big_M=big.max())
     value, exceeds = builder.variable("value_at_risk"), builder.variable("exceeds", len(big), boolean=True)
     builder.add(value >= least)
     return Threshold(value, exceeds, value + cp.multiply(big, exceeds))
@@ -103,17 +105,27 @@ def limit_exceedances(builder: Builder, exceeds: cp.Variable, weights: Array, ta
             r"<<TotalVariation: z@_i \le y@, \ y@ \in \{0, 1\} | i>>",
             r"x@ \ge x@_0, \ z@_i \in \{0, 1\} | i",
         ),
-        ("x@", "z@_i", "<<Box: y@>>", "<<TotalVariation: y@>>"),
+        (
+            *COUNTING,
+            "<<Box: y@: 1 if the upper bounds limit the marked probability, and 0 if the lower bounds do>>",
+            "<<TotalVariation: y@: 1 if any scenario is marked>>",
+        ),
         legend=(
-            r"\xi!_i: scenario $i$",
-            r"<<Box: \pi^-_i, \pi^+_i: the bounds on its probability // \pi!_i: its nominal probability>>",
-            "<<TotalVariation: r: the radius>>",
+            f"<<Box: {SCENARIO} // {SAMPLE} >>",
+            r"<<Box: \pi^-_i, \pi^+_i: the bounds on the probability of scenario $i$>>",
+            f"<<TotalVariation: {RADIUS} >>",
             *COUNTING_LEGEND,
         ),
     ),
 )
 def counting(case: Case, builder: Builder) -> cp.Expression:
-    """VaR is at most x exactly when the scenarios that exceed x have at most the tail's probability, in every model."""
+    r"""[[VaR bound]] A binary variable $z_i$ marks each scenario that may exceed $x$, by a big-M constraint:
+    $$f(a, \xi_i) \le x + M_i z_i$$
+    It remains to limit the <<no Single: largest>> probability of the marked scenarios. <<Box: That is the sum of
+    their upper bounds, or 1 less the lower bounds of the others, whichever is smaller. One more binary variable,
+    $y$, picks between the two.>> <<TotalVariation: The ball can add $r$ to their nominal probability, provided that
+    some scenario is marked, which one more binary variable $y$ records.>>
+    """
     assert case.branch.quantile is not None
     (weight, tail, right), ambiguity, weights = case.branch.quantile, case.ambiguity, case.ambiguity.nominal.weights
     found, count = _over_scenarios(case, builder), len(weights)
@@ -146,13 +158,16 @@ def counting(case: Case, builder: Builder) -> cp.Expression:
             r"# \le 1 - \alpha@ | ",
             r"x@ \ge x@_0, \ H@_i \in \{0, 1\} | i",
         ),
-        ("x@", "H@_i"),
-        legend=(r"\xi_i: scenario $i$", *COUNTING_LEGEND),
+        (COUNTING[0], "H@_i: 1 if scenario $i$ may exceed $x$"),
+        legend=(SCENARIO, *COUNTING_LEGEND),
     ),
 )
 def worst_probability(case: Case, builder: Builder) -> cp.Expression:
-    """A binary marks each scenario that exceeds x. The worst probability of those is the largest expectation of the
-    binaries, and VaR is at most x exactly when that is at most the tail's."""
+    r"""[[VaR bound]] A binary variable $H_i$ marks each scenario that may exceed $x$, by a big-M constraint:
+    $$f(a, \xi_i) \le x + M_i H_i$$
+    The largest probability of the marked scenarios is the largest expectation of $H$. The next step writes that out,
+    and calls $H$ the payoff.
+    """
     assert case.branch.quantile is not None
     (weight, tail, right), sample = case.branch.quantile, case.ambiguity.nominal
     found = _over_scenarios(case, builder)

@@ -12,6 +12,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.for_all import BEN_TAL
 from robustopt.compiler.largest import largest
 from robustopt.compiler.rule import OURS, rule
+from robustopt.compiler.rules.legend import TOTAL
 from robustopt.compiler.step import Math
 from robustopt.compiler.support_function import support
 from robustopt.evaluation.convex_peaks import reading_of
@@ -20,7 +21,8 @@ from robustopt.losses.algebra import shaped
 from robustopt.losses.loss import Centred
 from robustopt.measures import Branch, split_moments
 
-_REGION = r"\mathcal{U}: the region. Each bound on it is written as a robust constraint is"
+_REGION = r"\mathcal{U}: the region of the set"
+_HIGH, _LOW = "h@: an upper bound on the loss over the region", "l@: a lower bound on the loss over the region"
 _LARGEST = r"\max_{X \in \mathcal{U}} f(a, X) \le h@ | "
 _LEAST = r"\min_{X \in \mathcal{U}} f(a, X) \ge l@ | "
 
@@ -51,20 +53,25 @@ def _extreme(case: Case, builder: Builder, sign: int) -> cp.Expression:
         lambda b: b.is_monotone or (b.is_homogeneous and peaks_on_two_points(b)),
     ),
     math=Math(
-        r"<<spread: \alpha@ h@ - \beta@ l@ // <<total: g@_1>> h@>>",
+        r"<<spread: \kappa@_1 h@ + \kappa@_2 l@ // <<total: \rho@(1)>> h@>>",
         (_LARGEST, f"<<spread: {_LEAST}>>"),
-        ("h@", "<<spread: l@>>"),
+        (_HIGH, f"<<spread: {_LOW} >>"),
         legend=(
             _REGION,
-            "<<no spread: <<total: g@_1: the measure of the constant 1>> >>",
-            r"<<spread: \alpha@: the largest measure of a loss that is 0 or 1>>",
-            r"<<spread: \beta@: $\alpha@$ less the measure of the constant 1>>",
+            f"<<no spread: {TOTAL} >>",
+            r"<<spread: \kappa@_1: the largest risk of a loss that is 0 or 1, here [[weight of largest loss]]>>",
+            r"<<spread: \kappa@_2: the risk of a certain loss of 1, less $\kappa_1$, here [[weight of least loss]]>>",
         ),
     ),
 )
 def ends(case: Case, builder: Builder) -> cp.Expression:
-    """The set holds every law between the least and the largest loss on the region. A monotone measure is worst when
-    the largest loss is certain. Any other is worst for some law on the two ends, and grows with their distance."""
+    """The set holds every distribution on the region, so the loss can have any distribution between its least value
+    <<spread: $l$>> and its largest value $h$. <<spread: This measure is worst for a distribution on those two ends
+    alone, and is then linear in them: // A larger loss never has a smaller risk, so the worst case is that the
+    largest loss is certain:>>
+    $$[[risk]] = [[value]]$$
+    [[on the region]]
+    """
     weights = range_weights(case.branch)
     builder.note(weight_of_largest_loss=weights[0], weight_of_least_loss=-weights[1] + 0.0)
     return sum(weight * _extreme(case, builder, sign) for sign, weight in zip((1, -1), weights, strict=True) if weight)
@@ -82,15 +89,22 @@ def _is_mean_variance(branch: Branch) -> bool:
     "WR",
     needs.measure("the mean plus a multiple of the variance", _is_mean_variance),
     math=Math(
-        r"m@ h@ + \frac{\big( \lambda@ (h@ - l@) - m@ \big)_+^2}{4 \lambda@}",
+        r"m@ h@ + \big( \lambda@ (h@ - l@) - m@ \big)_+^2 / (4 \lambda@)",
         (_LARGEST, _LEAST),
-        ("h@", "l@"),
-        legend=(_REGION, r"m@, \lambda@: the weights of the mean and of the variance"),
+        (_HIGH, _LOW),
+        legend=(
+            _REGION,
+            r"m@, \lambda@: the weights of the mean and of the variance in the measure, here [[total]] and "
+            "[[variance]]",
+        ),
     ),
 )
 def mean_variance(case: Case, builder: Builder) -> cp.Expression:
-    """The worst law sits on the least and the largest loss. Mean plus variance is a parabola in the probability of
-    the largest, and this is the top of that parabola between 0 and 1."""
+    """The set holds every distribution on the region, and the worst one sits on the least loss $l$ and the largest
+    loss $h$. The measure is then a parabola in the probability of $h$, whose top between 0 and 1 is
+    $$[[risk]] = [[value]]$$
+    [[on the region]]
+    """
     mean, (_, _, variance) = case.branch.total, split_moments(case.branch)
     high, excess = _extreme(case, builder, 1), builder.variable("spread", nonneg=True)
     builder.add(high + _extreme(case, builder, -1) - mean / variance <= excess)
@@ -103,15 +117,14 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
     Region,
     "MA2 MA1",
     needs.measure("a measure that does not fall when a constant is added to the loss", lambda b: b.total >= 0),
-    math=Math(
-        "<<total: g@_1>> h@",
-        (_LARGEST,),
-        ("h@",),
-        legend=(_REGION, "<<total: g@_1: the measure of the constant 1>>"),
-    ),
+    math=Math(r"<<total: \rho@(1)>> h@", (_LARGEST,), (_HIGH,), legend=(_REGION, TOTAL)),
 )
 def certain(case: Case, builder: Builder) -> cp.Expression:
-    """The law under which the largest loss is certain dominates all others in both orders, and is in the set."""
+    """The set holds every distribution on the region. Among them is the one under which the largest loss $h$ is
+    certain. It dominates all the others, so it is the robust model:
+    $$[[risk]] = [[value]]$$
+    [[on the region]]
+    """
     return case.branch.total * _extreme(case, builder, 1)
 
 
@@ -120,10 +133,20 @@ def certain(case: Case, builder: Builder) -> cp.Expression:
     BEN_TAL,
     Region,
     "E",
-    math=Math("u@", (r"\max_{X \in \mathcal{U}} \phi@_j f(a, X) - c@_j \le u@ | j",), ("u@",), legend=(_REGION,)),
+    math=Math(
+        "u@",
+        (r"\max_{X \in \mathcal{U}} \phi@_j f(a, X) - c@_j \le u@ | j",),
+        ("u@: a bound on the [[noun]] over the region",),
+        legend=(_REGION,),
+        floor=r"u@ \ge 0 | ",
+    ),
 )
 def largest_payoff(case: Case, builder: Builder) -> cp.Expression:
-    """No distribution on the region has a larger expectation than the one that sits on the worst point."""
+    r"""The set holds every distribution on a region, and none of them has a larger expectation than the one that
+    sits on the worst point:
+    $$[[risk]] = \max_{X \in \mathcal{U}} [[payoff:X]]$$
+    [[on the region]]
+    """
     slopes = case.payoff.slopes
     tops = [
         np.maximum(sign * slopes, 0) * _extreme(case, builder, sign) for sign in (1, -1) if (sign * slopes > 0).any()

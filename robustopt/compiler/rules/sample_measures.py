@@ -13,8 +13,9 @@ from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import LI, OURS, Need, rule
 from robustopt.compiler.rules.entropic import Payoffs, possible_rows, terms
+from robustopt.compiler.rules.legend import SAMPLE, SCENARIO, WEIGHT_AND_ORDER
 from robustopt.compiler.rules.measures import centred
-from robustopt.compiler.rules.samples import SCENARIOS, named_losses
+from robustopt.compiler.rules.samples import named_losses
 from robustopt.compiler.step import Math
 from robustopt.evaluation.scenarios import samples_of
 from robustopt.evaluation.tangents import is_least_expectation
@@ -39,12 +40,19 @@ def weighted_norm(builder: Builder, values: cp.Expression, weights: np.ndarray, 
             r"u@_i \ge y@_i - x@, \ u@_i \ge 0, \ y@_i \ge f(a, \xi!_i) | i",
             r"<<semideviation: x@ = \sum_{i} \pi!_i y@_i | >>",
         ),
-        ("x@", "u@_i", "y@_i"),
-        legend=(*SCENARIOS, r"\eta@, d@: the measure's weight and order"),
+        (
+            "x@: the <<semideviation: mean // threshold>>",
+            "u@_i, y@_i: bounds on the excess and on the loss in scenario $i$",
+        ),
+        legend=(SAMPLE, WEIGHT_AND_ORDER),
     ),
 )
 def higher_order(case: Case, builder: Builder) -> cp.Expression:
-    """The measure is a threshold plus a norm of the excess over it, and is monotone in each scenario's loss."""
+    r"""On a sample the definition of the measure is already convex. It is <<semideviation: the mean $x$ // the
+    least, over $x$, of a threshold $x$>> plus a norm of the excess of the loss over $x$:
+    $$<<semideviation: x // \min_x x>> + \eta \Big( \sum_i \pi_i (f(a, \xi_i) - x)_+^d \Big)^{1/d}$$
+    It never falls when a scenario's loss rises, so the program may use upper bounds $y_i$ in place of the losses.
+    """
     (weight, measure), sample = case.branch.extras[0], case.ambiguity.nominal
     assert isinstance(measure, HigherOrder | Semideviation)
     case, constant = centred(case, builder)
@@ -73,12 +81,15 @@ def higher_order(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         r"* x@ + \eta@ <<no variance: \Big(>> \sum_{i} \pi!_i (f(a, \xi!_i) - x@)^2 <<no variance: \Big)^{1/2}>>",
         (r"x@ = \sum_{i} \pi!_i f(a, \xi!_i) | ",),
-        ("x@",),
-        legend=(*SCENARIOS, r"\eta@: the weight of the <<variance: variance // deviation>>"),
+        ("x@: the mean of the loss",),
+        legend=(SAMPLE, r"\eta@: the weight of the <<variance: variance // standard deviation>> in the measure"),
     ),
 )
 def deviation(case: Case, builder: Builder) -> cp.Expression:
-    """The deviation is a norm of the centred losses, which must be affine in the decisions."""
+    """On a sample the standard deviation is a Euclidean norm of the losses less their mean $x$. These are affine in
+    the decisions, so the definition of the measure is already convex:
+    $$[[risk]] = [[value]]$$
+    """
     (weight, measure), sample = case.branch.extras[0], case.ambiguity.nominal
     assert isinstance(measure, MeanStd | MeanVariance)
     if case.loss.is_affine:
@@ -141,24 +152,36 @@ def _is_not_evaluated(case: Case, builder: Builder) -> bool:
         lambda b: is_least_expectation(b) and b.curve.is_mixture,
     ),
     math=Math(
-        r"<<sum: C@(t@, s@) + # // * <<HigherOrder: t@ + \eta@ (1 - 1/d@) s@ +>> <<deviation: \eta@ s@ / 2 +>> #>>",
+        r"<<sum: G@(t@, s@) + # // * <<HigherOrder: t@ + \eta@ (1 - 1/d@) s@ +>> <<deviation: \eta@ s@ / 2 +>> #>>",
         (
-            r"H@_i \ge <<sum: h@(f(a, \xi_i), t@, s@) // "
+            r"H@_i \ge <<sum: g@(f(a, \xi_i), t@, s@) // "
             r"<<HigherOrder: \eta@ (f(a, \xi_i) - t@)_+^{d@} / (d@ {s@}^{d@ - 1}) // "
             r"f(a, \xi_i) + \eta@ (f(a, \xi_i) - t@)^2 <<deviation: / (2 s@)>> >> >> | i",
         ),
-        ("t@", "<<sum: s@ // <<no variance: s@>> >>", "H@_i"),
+        (
+            "t@: the <<HigherOrder: threshold // centre>>",
+            "<<sum: s@: the scale // <<no variance: s@: the scale>> >>",
+            "H@_i: a bound on the payoff in scenario $i$",
+        ),
         legend=(
-            r"\xi_i: scenario $i$<<Polytope: , of any model>>",
-            "<<sum: C@, h@: the sums of the parts' costs and of their payoffs, each with its own $t$ and $s$>>",
-            r"<<no sum: <<HigherOrder: \eta@, d@: the measure's weight and order // \eta@: the measure's weight>> >>",
+            SCENARIO,
+            "<<sum: G@, g@: the sums, over the parts of the measure, of their terms outside and inside the "
+            "expectation. Each part has its own $t$ and $s$>>",
+            f"<<no sum: <<HigherOrder: {WEIGHT_AND_ORDER} >> >>",
+            r"<<no sum: <<no HigherOrder: \eta@: the weight of the <<variance: variance // standard deviation>> in the "
+            "measure>> >>",
         ),
     ),
 )
 def least_expectation(case: Case, builder: Builder) -> cp.Expression:
-    """A variance is the least mean square about a centre t. A norm of order d is the least over a size s of
-    (1 − 1/d)·s plus the mean of the d-th power over d·s^(d − 1). So the measure is a minimum of an expectation, and
-    on a convex set the minimum and the adversary's maximum exchange."""
+    r"""<<no HigherOrder: <<variance: A variance is the least of $\mathbb{E}[(f - t)^2]$ over a centre $t$. //
+    <<deviation: A variance is the least of $\mathbb{E}[(f - t)^2]$ over a centre $t$.>> >> >> <<no variance:
+    <<deviation: A standard deviation // The norm in the measure>> is a root of an expectation, and such a root is a
+    minimum over a scale $s$. For any $Y \ge 0$ and $d > 1$,
+    $$\mathbb{E}[Y^d]^{1/d} = \min_{s > 0} \Big( (1 - 1/d) s + \mathbb{E}[Y^d] / (d \, s^{d - 1}) \Big)$$
+    >> So the measure is a minimum of an expectation. [[exchange]] [[remains]] of a function $H$ of the loss, which
+    the next step calls the payoff.
+    """
     case, constant = centred(case, builder)
     branch, samples, possible = case.branch, samples_of(case.ambiguity), possible_rows(case.ambiguity)
     losses = [named_losses(case, builder, sample, branch.is_monotone) for sample in samples]

@@ -19,7 +19,7 @@ from robustopt.compiler.builder import Builder
 from robustopt.compiler.case import Case
 from robustopt.compiler.extensive import with_copies
 from robustopt.compiler.rule import MAO, OURS, Rank, rule
-from robustopt.compiler.rules.legend import RADIUS
+from robustopt.compiler.rules.legend import RADIUS, SAMPLE, SCENARIO
 from robustopt.compiler.step import Math, Step
 from robustopt.distributions import Empirical
 from robustopt.errors import ModelError
@@ -27,7 +27,8 @@ from robustopt.losses.algebra import brief, repeated, shaped
 from robustopt.losses.convexity import NotConvex
 
 PAYOFF = r"u@_i \ge \phi@_j f(a, \xi!_i) - c@_j | i, j"
-SCENARIOS = (r"\xi!_i: scenario $i$", r"\pi!_i: its nominal probability")
+FLOOR = r"u@_i \ge 0 | i"
+BOUND = "u@_i: a bound on the [[noun]] in scenario $i$"
 
 
 def scenario_losses(case: Case, builder: Builder, sample: Empirical, monotone: bool = True) -> cp.Expression:
@@ -89,12 +90,17 @@ def payoffs(case: Case, builder: Builder, sample: Empirical) -> cp.Expression:
     math=Math(
         r"\sum_{i} \pi!_i <<steps: u@_i // \phi@_j f(a, \xi!_i)>>",
         (f"<<steps: {PAYOFF}>>",),
-        ("<<steps: u@_i>>",),
-        legend=SCENARIOS,
+        (f"<<steps: {BOUND} >>",),
+        legend=(SAMPLE,),
+        floor=FLOOR,
     ),
 )
 def one_sample(case: Case, builder: Builder) -> cp.Expression:
-    """There is one model, and its expectation is a weighted sum."""
+    r"""Under a sample, an expectation is a weighted sum over the scenarios:
+    $$[[risk]] = \sum_i \pi_i \, [[payoff:\xi_i]]$$
+    <<steps: The payoff is a maximum, so the program bounds it in each scenario by a variable $u_i$ that lies above
+    each of its pieces.>>
+    """
     sample, (slope, *others) = case.ambiguity.nominal, case.payoff.slopes
     if others:
         return sample.weights @ payoffs(case, builder, sample)
@@ -112,14 +118,20 @@ def one_sample(case: Case, builder: Builder) -> cp.Expression:
     "E",
     needs.SAMPLES,
     math=Math(
-        "s@",
-        (r"\sum_{i} \pi_{ki} u@_{ki} \le s@ | k", r"u@_{ki} \ge \phi@_j f(a, \xi_{ki}) - c@_j | k, i, j"),
-        ("s@", "u@_{ki}"),
-        legend=(r"\xi_{ki}: scenario $i$ of model $k$", r"\pi_{ki}: its probability"),
+        "U@",
+        (r"\sum_{i} \pi_{ki} u@_{ki} \le U@ | k", r"u@_{ki} \ge \phi@_j f(a, \xi_{ki}) - c@_j | k, i, j"),
+        (
+            "U@: a bound on the expectation under every model",
+            "u@_{ki}: a bound on the [[noun]] in scenario $i$ of model $k$",
+        ),
+        legend=(r"\xi_{ki}, \pi_{ki}: scenario $i$ of model $k$, and its probability",),
+        floor=r"u@_{ki} \ge 0 | k, i",
     ),
 )
 def polytope(case: Case, builder: Builder) -> cp.Expression:
-    """An expectation is linear in the mixture, so it is largest at one of the models. They share the thresholds."""
+    r"""An expectation is linear in the weights of the mixture, so it is largest at one of the models:
+    $$[[risk]] = \max_k \sum_i \pi_{ki} <<payoffs: H_{ki} // [[payoff:\xi_{ki}]]>>$$
+    """
     return cp.max(cp.hstack([sample.weights @ payoffs(case, builder, sample) for sample in case.ambiguity.samples]))
 
 
@@ -132,13 +144,23 @@ def polytope(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.PRINTED,
     math=Math(
         r"\pi^\top u@ + (\pi^+ - \pi)^\top \psi@ + (\pi^- - \pi)^\top \gamma@",
-        (r"z@ \mathbf{1} + \psi@ + \gamma@ = u@ | ", r"\psi@ \ge 0, \ \gamma@ \le 0 | ", PAYOFF),
-        ("u@_i", "z@", r"\psi@_i", r"\gamma@_i"),
-        legend=(*SCENARIOS, r"\pi^-_i, \pi^+_i: the bounds on its probability"),
+        (r"z@ + \psi@_i + \gamma@_i = u@_i | i", r"\psi@ \ge 0, \ \gamma@ \le 0 | ", PAYOFF),
+        (
+            BOUND,
+            r"z@, \psi@_i, \gamma@_i: the dual variables of the sum of the probabilities, and of their upper and lower "
+            "bounds",
+        ),
+        legend=(SAMPLE, r"\pi^-_i, \pi^+_i: the bounds on the probability of scenario $i$"),
+        floor=FLOOR,
     ),
 )
 def printed_box(case: Case, builder: Builder) -> cp.Expression:
-    """This is the dual of the linear program over the probabilities."""
+    r"""Let $u_i$ be the [[noun]] in scenario $i$. The largest expectation of $u$ is a linear program in the
+    probabilities, and has the same value as its dual. The dual has a variable $z$ for the sum of the probabilities,
+    and variables $\psi$ and $\gamma$ for their upper and lower bounds:
+    $$[[risk]] = \min_{z, \psi, \gamma} [[value]]$$
+    It is taken over $\psi \ge 0$ and $\gamma \le 0$ with $z + \psi_i + \gamma_i = u_i$.
+    """
     box, centre = case.ambiguity, case.ambiguity.nominal.weights
     u, z = payoffs(case, builder, box.nominal), builder.variable("z")
     above, below = (
@@ -157,12 +179,17 @@ def printed_box(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         r"z@ + \sum_{i} \Big( \pi^-_i (u@_i - z@) + (\pi^+_i - \pi^-_i) (u@_i - z@)_+ \Big)",
         (PAYOFF,),
-        ("u@_i", "z@"),
-        legend=(SCENARIOS[0], r"\pi^-_i, \pi^+_i: the bounds on its probability"),
+        (BOUND, "z@: the cutoff"),
+        legend=(SCENARIO, r"\pi^-_i, \pi^+_i: the bounds on the probability of scenario $i$"),
+        floor=FLOOR,
     ),
 )
 def box(case: Case, builder: Builder) -> cp.Expression:
-    """The adversary pays the lower bounds, and puts the rest on the scenarios whose payoff is above a level z."""
+    r"""Let $u_i$ be the [[noun]] in scenario $i$. The worst case gives each scenario its least probability, and
+    spends the rest on the scenarios whose [[noun]] is above some cutoff $z$, up to their upper bounds. By linear
+    programming duality, the right cutoff is the one that minimizes the result:
+    $$[[risk]] = \min_z [[value]]$$
+    """
     lower, upper = case.ambiguity.lower, case.ambiguity.upper
     u, z = payoffs(case, builder, case.ambiguity.nominal), builder.variable("level")
     return lower @ u + max(1 - lower.sum(), 0) * z + (upper - lower) @ cp.pos(u - z)
@@ -175,20 +202,30 @@ def box(case: Case, builder: Builder) -> cp.Expression:
     "E",
     math=Math(
         r"\pi^\top <<gamma: (u@ + \gamma@) // u@>> + <<ChiSquare: \sqrt{r} // r>> \, \zeta@",
+        (r"\| C^\top (u@ <<gamma: + \gamma@>> - z@) \|_2 \le \zeta@ | ", r"<<gamma: \gamma@ \ge 0 | >>", PAYOFF),
         (
-            r"\| C^\top (u@ <<gamma: + \gamma@>> - z@ \mathbf{1}) \|_2 \le \zeta@ | ",
-            r"<<gamma: \gamma@ \ge 0 | >>",
-            PAYOFF,
+            BOUND,
+            r"<<gamma: \gamma@_i: the dual variable that keeps probability $i$ nonnegative>>",
+            "z@: the dual variable of the sum of the probabilities",
+            r"\zeta@: a bound on the norm",
         ),
-        ("u@_i", r"<<gamma: \gamma@_i>>", "z@", r"\zeta@"),
         legend=(
-            *SCENARIOS,
-            r"r, C: the radius, and the <<ChiSquare: diagonal matrix of the $\sqrt{\pi_i}$ // ellipsoid's scale>>",
+            SAMPLE,
+            RADIUS,
+            r"C: the <<ChiSquare: diagonal matrix of the $\sqrt{\pi_i}$ // scale matrix of the ellipsoid>>",
         ),
+        floor=FLOOR,
     ),
 )
 def ellipsoid(case: Case, builder: Builder) -> cp.Expression:
-    """This is the dual of the cone program over the probabilities, and the centre makes it attained."""
+    r"""Let $u_i$ be the [[noun]] in scenario $i$. <<ChiSquare: A chi-square ball is an ellipsoid of probabilities.>>
+    The largest value of a linear function on an ellipsoid is its value at the centre plus a norm. By conic duality,
+    a variable $z$ accounts for the probabilities summing to 1, and a vector $\gamma \ge 0$ for their being
+    nonnegative:
+    $$[[risk]] = \min_{z, \gamma \ge 0} \pi^\top (u + \gamma) + <<ChiSquare: \sqrt{r} // r>> \, \| C^\top (u + \gamma
+    - z) \|_2$$
+    <<no gamma: In the program $u$ is only an upper bound on the [[noun]], so it can absorb $\gamma$.>>
+    """
     ball, centre = case.ambiguity, case.ambiguity.nominal.weights
     builder.reserve(2 * ball.scale.size)
     raised = payoffs(case, builder, ball.nominal)
@@ -206,14 +243,19 @@ def ellipsoid(case: Case, builder: Builder) -> cp.Expression:
     TotalVariation,
     "E",
     math=Math(
-        r"\pi^\top u@ + r (y@ - z@)",
-        (r"z@ \le u@_i \le y@ | i", PAYOFF),
-        ("u@_i", "y@", "z@"),
-        legend=(*SCENARIOS, RADIUS),
+        r"\pi^\top u@ + r (U@ - z@)",
+        (r"z@ \le u@_i \le U@ | i", PAYOFF),
+        (BOUND, "U@, z@: the largest and the least of those bounds"),
+        legend=(SAMPLE, RADIUS),
+        floor=FLOOR,
     ),
 )
 def total_variation(case: Case, builder: Builder) -> cp.Expression:
-    """The adversary moves probability from the payoffs below a level z to the highest one."""
+    r"""Let $u_i$ be the [[noun]] in scenario $i$. The worst case takes a probability of $r$ from the scenarios with
+    the lowest $u_i$, those below some cutoff $z$, and puts it on the highest. By linear programming duality,
+    $$[[risk]] = \min_z \sum_i \pi_i \max(u_i, z) + r (\max_i \max(u_i, z) - z)$$
+    In the program, $u_i$ itself is raised to $z$, and $U$ is the largest $u_i$.
+    """
     u, low, high = (
         payoffs(case, builder, case.ambiguity.nominal),
         builder.variable("level"),
@@ -231,12 +273,17 @@ def total_variation(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         r"z@ + r \lambda@",
         (r"\sum_{i} \pi_i \lambda@ \exp((u@_i - z@) / \lambda@) \le \lambda@, \ \lambda@ \ge 0 | ", PAYOFF),
-        ("u@_i", "z@", r"\lambda@"),
-        legend=(*SCENARIOS, RADIUS),
+        (BOUND, "z@: a bound on the logarithmic term", r"\lambda@: the price of divergence"),
+        legend=(SAMPLE, RADIUS),
+        floor=FLOOR,
     ),
 )
 def relative_entropy(case: Case, builder: Builder) -> cp.Expression:
-    """The largest expectation is the least of λ·radius + λ·log E exp(payoff/λ) over λ ≥ 0."""
+    r"""Let $u_i$ be the [[noun]] in scenario $i$. Lagrangian duality replaces the limit on the divergence by a price
+    $\lambda$. At that price the worst probabilities are proportional to $\pi_i \exp(u_i / \lambda)$, which gives
+    $$[[risk]] = \min_{\lambda \ge 0} r \lambda + \lambda \log \sum_i \pi_i \exp(u_i / \lambda)$$
+    The program bounds the second term by a variable $z$, with an exponential cone for each scenario.
+    """
     weights = case.ambiguity.nominal.weights
     used = np.flatnonzero(weights)
     u = payoffs(case, builder, case.ambiguity.nominal)[used]

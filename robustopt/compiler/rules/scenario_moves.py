@@ -14,7 +14,7 @@ from robustopt.compiler.builder import Builder, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Rank, rule
 from robustopt.compiler.rules import transport
-from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import DUAL_NORM, MOVED, ORDERS, PRICE, RADIUS, SAMPLE, gain_row
 from robustopt.compiler.rules.moving import OWN_PIECES, needs_reading, read
 from robustopt.compiler.rules.wasserstein_var import largest_reach
 from robustopt.compiler.step import Math
@@ -27,22 +27,28 @@ from robustopt.losses.score import score_of
     OURS,
     Wasserstein,
     "WR MA2 MA1",
-    needs_reading("p=inf and a convex function of one score", math.isinf, lambda case, reading: score_of(reading)),
+    needs_reading(
+        "p=inf and a convex function of one score",
+        "the loss is a convex function of one score, which is affine in the components that move",
+        math.isinf,
+        lambda case, reading: score_of(reading),
+    ),
     needs.MONOTONE,
     rank=Rank.SPECIAL,
     math=Math(
         rows=(r"r \|v\|_* \le \tau@ | ",),
-        variables=(r"\tau@",),
-        legend=(
-            r"v: a move $\delta$ changes the loss through the score $v(a)^\top \delta$ alone",
-            WASSERSTEIN_RADIUS,
-            r"f: in this formula, the larger of the two losses where the score is $\tau@$ and $-\tau@$",
+        variables=(
+            r"\tau@: a bound on the shift of the score. Each $f$ above is the larger of the two losses with the score "
+            r"shifted by $\tau$ and by $-\tau$",
         ),
+        legend=("v: the slope of the score in $X$", RADIUS, DUAL_NORM),
     ),
 )
 def worst_score(case: Case, builder: Builder) -> cp.Expression:
-    """At infinite p each scenario moves alone, and its score stays in an interval. A convex function is largest at an
-    end of it, and the sample of those losses dominates every other law in the ball."""
+    r"""[[own worst point]] A move changes the score by at most $\tau = r \|v\|_*$ in either direction, and a convex
+    function is largest at an end of that interval. From now on, $f$ stands for the larger of the two losses with the
+    score shifted by $\tau$ and by $-\tau$, and the scenarios stay where they are.
+    """
     ball, score = case.ambiguity, score_of(read(case, builder))
     assert score is not None
     # VaR takes its big-M from the range of the moved loss, so there the reach needs a bound.
@@ -64,30 +70,35 @@ def named(builder: Builder, name: str, values: Value, slopes: Array) -> Value:
 
 @rule(
     "transport duality with labels",
-    f"{transport.transport.source.partition(';')[0]}, with each scenario's own pieces",
+    f"{transport.transport.source.partition('<<')[0]}, with each scenario's own pieces",
     Wasserstein,
     "E",
     OWN_PIECES,
     math=Math(
-        r"<<no p=inf: \lambda@ / p +>> \sum_{i} \pi_i u@_i",
+        r"[[budget]] \sum_{i} \pi_i u@_i",
         (
-            r"u@_i \ge \phi@_j h_{ik} - c@_j + "
-            r"<<p=inf: |\phi@_j| m_{ik} s@_{n} // |\phi@_j|^q m_{ik}^q s@_{n} / q>> | i, j, k",
-            r"r \|v_n\|_* \le <<p=inf: s@_n // (s@_n)^{1/q} {\lambda@}^{1/p}>> | n",
+            r"u@_i \ge \phi@_j h_{ik} - c@_j + |\phi@_j|[[to q]] m_{ik}[[to q]] s@_{n} | i, j, k",
+            gain_row(r"\|v_n\|_*", "s@_n") + " | n",
+            r"<<no p=inf: \lambda@ \ge 0 | >>",
         ),
-        (r"<<no p=inf: \lambda@>>", "u@_i", "s@_n"),
+        (PRICE, MOVED, "s@_n: what the best move adds along the slope $v_n$"),
         legend=(
-            r"h_{ik}, m_{ik}, v_n: after a move $\delta$ from scenario $i$, piece $k$ of the loss is "
-            r"$h_{ik}(a)$ plus or minus $m_{ik} v_n(a)^\top \delta$, for one slope $n$",
-            r"\pi_i: the probability of scenario $i$",
-            WASSERSTEIN_RADIUS,
-            r"<<no p=inf: p, q: the ball's order, and $1/p + 1/q = 1$>>",
+            r"h_{ik}, m_{ik}, v_n: the parts of piece $k$ of the loss after a move $\delta$ from scenario $i$, which "
+            r"is $h_{ik}(a)$ plus or minus $m_{ik} v_n(a)^\top \delta$. Each piece has one of the slopes $v_n$",
+            SAMPLE,
+            RADIUS,
+            DUAL_NORM,
+            ORDERS,
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 def own_pieces(case: Case, builder: Builder) -> cp.Expression:
-    """With its fixed components as numbers, each scenario has its own affine pieces. At a price on transport, a piece
-    gains a power of the norm of its slope, and slopes that are multiples of each other share one cone."""
+    """[[pricing]]
+    The fixed components of a scenario are numbers, so in the components that move, each scenario has affine pieces
+    of its own. [[best move]] Slopes that are multiples of each other share that bound, so the program needs it for
+    only [[slopes:slope]].
+    """
     ball, reading, slopes = case.ambiguity, read(case, builder), case.payoff.slopes
     assert reading.pieces is not None
     found, top = reading.directions(reading.pieces.slope), slopes.max()

@@ -17,7 +17,7 @@ from robustopt.compiler.rules.exposure import (
     supporting_pieces,
     worst_coefficient,
 )
-from robustopt.compiler.rules.legend import GELBRICH_RADIUS, MOMENTS
+from robustopt.compiler.rules.legend import GELBRICH_RADIUS, KINKED, MOMENTS
 from robustopt.compiler.step import Math
 from robustopt.distributions import Moments
 from robustopt.losses.algebra import Value, dot, symbolic
@@ -48,15 +48,20 @@ def root_mean_square(builder: Builder, moments: Moments, constant: Value, slope:
         r"* <<offset: b_0 +>> <<square: \Big(>> \| (b + v^\top \mu, \ L^\top v) \|_2 "
         r"<<radius: + r \|v\|_*>> <<square: \Big)^2>>",
         legend=(
-            r"<<offset: b_0,>> b, v: the loss is $<<offset: b_0(a) +>> |b(a) + v(a)^\top X|<<square: ^2>>$",
+            r"<<offset: b_0,>> b, v: the parts of the loss, which is $<<offset: b_0(a) +>> |b(a) + v(a)^\top "
+            "X|<<square: ^2>>$",
             MOMENTS[1],
-            GELBRICH_RADIUS,
+            *GELBRICH_RADIUS,
         ),
     ),
 )
 def tracking(case: Case, builder: Builder) -> cp.Expression:
-    """The mean absolute error is at most the root mean square, with equality on two points, and the radius adds
-    to that in the triangle inequality."""
+    r"""The loss is the <<square: square // absolute value>> of an affine error<<offset: , plus a constant>>. <<no
+    square: The mean absolute error is at most the root mean square error, and a distribution on two points attains
+    that bound.>> The root mean square depends on the two moments alone. <<radius: By the triangle inequality, the
+    ball can add $r \|v\|_*$ to it and no more.>> So
+    $$[[risk]] = [[value]]$$
+    """
     assert case.structure.deviation is not None
     (power, constant, slope), ambiguity = case.structure.deviation, case.ambiguity
     size = reach_of(builder, ambiguity, slope) + root_mean_square(builder, ambiguity.moments, constant, slope)
@@ -85,18 +90,24 @@ def tracking(case: Case, builder: Builder) -> cp.Expression:
             r"(y@, z@) = (b, v) - \sum_{k, m} \zeta@_{km} (d_{km}, D_{km}) | ",
             r"\sum_{m} \zeta@_{km} = \theta_k, \ \zeta@_k \ge 0 | k",
         ),
-        (r"\zeta@_{km}", "y@", "z@"),
+        (
+            r"\zeta@_{km}: the weight of piece $m$ of maximum $k$ in the tangent",
+            "y@, z@: the constant and the slope of the tangent",
+        ),
         legend=(
-            r"b, v, \theta_k, d_{km}, D_{km}: the loss is "
-            r"$b + v^\top X - \sum_k \theta_k \max_m (d_{km} + D_{km}^\top X)$, with $\theta \ge 0$",
+            KINKED,
             MOMENTS[1],
-            GELBRICH_RADIUS,
-            r"\kappa@: $\sqrt{\alpha / (1 - \alpha)}$ for the level $\alpha$",
+            *GELBRICH_RADIUS,
+            r"\kappa@: the number $\sqrt{\alpha / (1 - \alpha)}$, at the level $\alpha$ = [[level]]",
         ),
     ),
 )
 def options(case: Case, builder: Builder) -> cp.Expression:
-    """A concave loss is the least of its tangents. The worst tail is one point, so one tangent serves."""
+    r"""The loss is concave and piecewise affine in $X$, so it is the least of its tangents $y + z^\top X$. The worst
+    case gathers the whole tail at one point, so a single tangent is exact for it. The program chooses that tangent,
+    by weights $\zeta$ on the pieces, and takes the closed form for an affine loss:
+    $$[[risk]] = \min_{y, z} [[value]]$$
+    """
     constant, slope = (part[0] for part in supporting_pieces(case, builder))
     found = exposure_of(builder, case.ambiguity, constant + case.structure.constant, slope + case.structure.slope)
     return on_disc(case, builder, found, worst_coefficient(case.branch, None), 0.0)

@@ -34,13 +34,21 @@ def largest(expressions: list[cp.Expression]) -> cp.Expression:
     math=Math(
         "h@",
         (r"# <<penalty: - \beta_{n}>> \le h@ | n",),
-        ("h@",),
+        ("h@: a bound on the risk under every measure of the maximum",),
         "n",
-        ("n: a measure in the maximum", r"<<penalty: \beta_{n}: its penalty>>"),
+        legend=(
+            "n: a measure in the maximum",
+            r"<<penalty: \beta_{n}: the penalties of the measures, here [[penalties]]>>",
+        ),
     ),
 )
 def branches(case: Case, builder: Builder) -> cp.Expression:
-    """A maximum over measures commutes with the maximum over the set, and acts on one robust model."""
+    r"""The measure is the largest of [[calls:measure]]<<penalty: , each less a penalty>>. <<WR: <<no Single: Two
+    maxima can be taken in either order, so each measure gets its own worst case.>> // All of them are taken of the
+    same robust model.>> With $R_n$ for the risk under measure $n$ alone,
+    $$[[risk]] = \max_n <<penalty: (R_n - \beta_n) // R_n>>$$
+    In the steps below, $\rho$ stands for measure $n$.
+    """
     return largest([builder.compile(case.but(Branch(b.curve, b.extras))) - b.penalty for b in case.branches])
 
 
@@ -51,10 +59,16 @@ def branches(case: Case, builder: Builder) -> cp.Expression:
     "WR",
     Need("", lambda case, builder: isinstance(case.ambiguity, FiniteSet) or peaks_at_a_member(case.branch)),
     rank=Rank.SPLIT,
-    math=Math("m@", (r"# \le m@ | k",), ("m@",), "k", ("k: a model of the set",)),
+    math=Math(
+        "m@", (r"# \le m@ | k",), ("m@: a bound on the risk under every model",), "k", legend=("k: a model of the set",)
+    ),
 )
 def members(case: Case, builder: Builder) -> cp.Expression:
-    """The worst case is one of the listed models: the set holds no others, or no mixture is worse for this measure."""
+    r"""<<FiniteSet: The set holds [[calls:model]] and no others. // For this measure, no mixture of the
+    [[calls:model]] is riskier than the riskiest of them.>> So the worst case is the largest of the risks $R_k$ under
+    the single models:
+    $$[[risk]] = \max_k R_k$$
+    """
     return largest([builder.compile(case.but(ambiguity=Single(model))) for model in case.ambiguity.models])
 
 
@@ -73,7 +87,10 @@ def _is_one_law(case: Case) -> bool:
     over=dict.fromkeys(("VaR under MA1", "sum of measures"), "It turns the whole measure into WR in one step."),
 )
 def dominant(case: Case, builder: Builder) -> cp.Expression:
-    """One member of the set dominates all others in both orders, so it is the robust model and MA equals WR."""
+    """<<Single: A single distribution is its own robust model, so MA is the plain risk. // One member of the set
+    puts as much probability as it can on the largest losses, and so dominates all the others. That member is both
+    the robust model and the worst case, so MA equals WR: $$[[risk]] = [[value]]$$>>
+    """
     return builder.compile(case.but(approach="WR"))
 
 
@@ -86,7 +103,10 @@ def dominant(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPLIT,
 )
 def quantile_order(case: Case, builder: Builder) -> cp.Expression:
-    """The first-order robust model's quantile is the largest quantile in the set, so MA1 equals WR for VaR."""
+    """Each quantile of the first-order robust model is the largest such quantile in the set. VaR is one quantile,
+    so MA equals WR:
+    $$[[risk]] = [[value]]$$
+    """
     return builder.compile(case.but(approach="WR"))
 
 
@@ -108,7 +128,12 @@ def _adds_up(case: Case, builder: Builder) -> bool:
     math=Math(r"\sum_{s} \Big( # \Big)", over="s", legend=("s: a part of the measure",)),
 )
 def parts(case: Case, builder: Builder) -> cp.Expression:
-    """All parts of the measure are taken on one law, so they add."""
+    r"""The measure is a sum of [[calls:part]]. <<WR: <<Single: All are taken under the same distribution // One
+    member of the set is the worst for all of them at once>> // All are taken of the same robust model>>, so the
+    risks $R_s$ under the single parts add up:
+    $$[[risk]] = \sum_s R_s$$
+    In the steps below, $\rho$ stands for part $s$.
+    """
     pieces = [Branch(Curve(), (extra,)) for extra in case.branch.extras]
     pieces += [Branch(case.curve)] * bool(case.curve.hinges or not case.curve.is_mixture)
     return cp.sum([builder.compile(case.but(piece)) for piece in pieces])
@@ -128,7 +153,7 @@ def parts(case: Case, builder: Builder) -> cp.Expression:
     math=Math("0"),
 )
 def zero(case: Case, builder: Builder) -> cp.Expression:
-    """The distortion is 0 everywhere."""
+    """The measure gives no weight to any outcome, so the risk is 0 for every decision."""
     return cp.Constant(np.zeros(()))
 
 

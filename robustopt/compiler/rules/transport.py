@@ -15,11 +15,25 @@ from robustopt.compiler.builder import Builder, never, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import rule
 from robustopt.compiler.rules.exposure import supporting_pieces
-from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import (
+    BLOCKS,
+    DUAL_NORM,
+    MOVED,
+    ORDERS,
+    PIECES,
+    PRICE,
+    RADIUS,
+    SAMPLE,
+    TANGENTS,
+    gain_row,
+)
 from robustopt.compiler.step import Math
 from robustopt.evaluation.shortlists import warn_of_many_cells
 from robustopt.losses import Blocks
 from robustopt.losses.algebra import Value, dot, pick, plus, scale_rows, selection, shaped, symbolic, times
+
+_FREE_GAIN = gain_row(r"<<p=1: \max_j |\phi@_j|>> \|v_k\|_*", "s@_k")
+_GAIN = gain_row(r"\| \phi@_j <<kinks: \hat v@_{ijk} // v_k>> <<support: - C^\top \gamma@_{ijk}>> \|_*", "s@_{ijk}")
 
 
 def gains(case: Case, builder: Builder, slopes: Value, columns: Array, price: Value) -> Value:
@@ -58,48 +72,52 @@ def blocks_and_price(case: Case, builder: Builder) -> tuple[Blocks, Value, Value
 @rule(
     "transport duality",
     "Mohajerin Esfahani and Kuhn, Data-driven Distributionally Robust Optimization Using the Wasserstein Metric, "
-    "Corollary 5.1, for any p; the split by component is derived in the manual",
+    "Corollary 5.1<<no p=1: , extended to this order>><<blocks: ; the split by component is derived in the manual>>",
     Wasserstein,
     "E",
     needs.SAMPLES,
     needs.PIECEWISE,
     math=Math(
-        r"<<no p=inf: \lambda@ <<no p=1: / p>> +>> \sum_{i} \pi_i u@_i",
+        r"[[budget]] \sum_{i} \pi_i u@_i",
         (
             r"<<blocks: u@_i \ge \phi@_j b_0 + \sum_{m} y@_{ijm} - c@_j | i, j>>",
-            r"<<blocks: y@_{ijm} // u@_i>> \ge \phi@_j "
-            r"<<kinks: (\hat b@_{ijk} + \xi_i^\top \hat v@_{ijk}) // (b_k + \xi_i^\top v_k)>> <<no blocks: - c@_j>> "
-            r"<<support: + (d - C \xi_i)^\top \gamma@_{ijk}>> "
-            r"<<no p=1: + <<free: |\phi@_j|<<1<p<inf: ^q>> s@_k // s@_{ijk}>> <<1<p<inf: / q>> >> "
-            r"| i, j, <<blocks: m, k \in m // k>>",
-            r"r <<free: <<p=1: \max_j |\phi@_j|>> \|v_k\|_* // "
-            r"\| \phi@_j <<kinks: \hat v@_{ijk} // v_k>> <<support: - C^\top \gamma@_{ijk}>> \|_*>> \le "
-            r"<<1<p<inf: (s@<<free: _k // _{ijk}>>)^{1/q} {\lambda@}^{1/p}>> <<p=1: \lambda@>> "
-            r"<<p=inf: s@<<free: _k // _{ijk}>> >> | <<no free: i, j,>> k",
+            r"<<blocks: y@_{ijm} // u@_i>> \ge \phi@_j <<kinks: (\hat b@_{ijk} + \xi_i^\top \hat v@_{ijk}) // (b_k + "
+            r"\xi_i^\top v_k)>> <<no blocks: - c@_j>> <<support: + (d - C \xi_i)^\top \gamma@_{ijk}>> <<no p=1: + "
+            r"<<free: |\phi@_j|[[to q]] s@_k // s@_{ijk}>> >> | i, j, <<blocks: m, k \in m // k>>",
+            f"<<free: {_FREE_GAIN} | k // {_GAIN} | i, j, k>>",
+            r"<<no p=inf: \lambda@ \ge 0 | >>",
             r"<<support: \gamma@_{ijk} \ge 0 | i, j, k>>",
             r"<<kinks: (\hat b@_{ijk} - b_k, \ \hat v@_{ijk} - v_k) \in \mathcal{T} | i, j, k>>",
         ),
         (
-            r"<<no p=inf: \lambda@>>",
-            "u@_i",
-            "<<no p=1: s@<<free: _k // _{ijk}>> >>",
-            "<<blocks: y@_{ijm}>>",
-            r"<<support: \gamma@_{ijk}>>",
-            r"<<kinks: \hat b@_{ijk}, \hat v@_{ijk}>>",
+            PRICE,
+            MOVED,
+            "<<no p=1: s@<<free: _k // _{ijk}>>: what the best move adds to piece $k$>>",
+            "<<blocks: y@_{ijm}: the share of component $m$ in $u_i$>>",
+            r"<<support: \gamma@_{ijk}: the dual variables of the support>>",
+            r"<<kinks: \hat b@_{ijk}, \hat v@_{ijk}: the constant and the slope of piece $k$ plus the chosen tangent>>",
         ),
         legend=(
-            r"<<blocks: b_0, m: the loss is $b_0$ plus, for each component $m$, the largest of its pieces>>",
-            r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
-            r"<<kinks: \mathcal{T}: the polytope of the constants and slopes of tangents to the loss's concave part>>",
-            r"\xi_i, \pi_i: scenario $i$ and its probability",
-            r"<<support: C, d: the support is $C X \le d$>>",
-            WASSERSTEIN_RADIUS,
-            r"<<1<p<inf: p, q: the ball's order, and $1/p + 1/q = 1$>>",
+            SAMPLE,
+            RADIUS,
+            DUAL_NORM,
+            ORDERS,
+            PIECES,
+            BLOCKS,
+            TANGENTS,
+            r"<<support: C, d: the support, written as $C X \le d$>>",
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 def transport(case: Case, builder: Builder) -> cp.Expression:
-    """With a price on transport, each scenario moves alone, and its best move along each piece has a closed dual."""
+    r"""[[pricing]]
+    <<pieces: The [[noun]] is the largest of its pieces, so each piece can be treated on its own.>> [[best move]]
+    <<support: The bounds of the support enter through dual variables $\gamma$, which change that slope.>> [[concave
+    part]] <<blocks: Both the loss and the cost of a move split over the components of $X$, so each of the [[blocks]]
+    components moves on its own. The program therefore needs only [[pieces]] pieces for each scenario, and not every
+    combination of them. // <<pieces: Here the loss has [[pieces]] pieces.>> >>
+    """
     blocks, price, cost = blocks_and_price(case, builder)
     if builder.defers is not never and (case.ambiguity.support is not None or case.structure.long):
         warn_of_many_cells(case.ambiguity, case.structure, "with a support or a concave kink")

@@ -15,7 +15,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import MAO, NGUYEN, OURS, Need, Rank, rule
 from robustopt.compiler.rules import measures
 from robustopt.compiler.rules.exposure import Exposure, coefficient, on_disc
-from robustopt.compiler.rules.legend import MOMENTS, MOVING, RADIUS, TOTAL, WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import DUAL_NORM, MOMENTS, ON_A_DISC, ORDERS, RADIUS, TOP_WEIGHT, TOTAL, VARIANCE
 from robustopt.compiler.step import Math
 from robustopt.distributions import Elliptical, Empirical
 from robustopt.distributions.extremal import pareto
@@ -76,12 +76,14 @@ def _nominal(case: Case, builder: Builder) -> cp.Expression:
     over={"Pareto tail on the nominal law": "At p=1 that tail has no mean."},
     math=Math(
         rows=(r"<<unbounded: v_k \in \mathcal{V} | k>>",),
-        legend=(r"<<unbounded: v_k, \mathcal{V}: the slope of piece $k$, and those bounded above on the support>>",),
+        legend=(
+            r"<<unbounded: v_k, \mathcal{V}: the slope of piece $k$ of the loss, and the set of the slopes that do not "
+            "rise in any unbounded direction of the support>>",
+        ),
     ),
 )
 def first_order_ball(case: Case, builder: Builder) -> cp.Expression:
-    """At p=1 the robust model exists only if the loss is bounded above on the support, so the decisions are held
-    to that; then each level has its own adversary."""
+    """[[bounded above]]"""
     ball, structure = case.ambiguity, case.structure
     reason = "at p=1 a little mass can move arbitrarily far, so the ball has no bound in the increasing convex order"
     if ball.support is None:
@@ -121,16 +123,20 @@ def level_by_level(case: Case, builder: Builder) -> cp.Expression:
         ("bounded moves", "radius times the Lipschitz constant"), "For an affine loss they are its cases p=∞ and p=1."
     ),
     math=Math(
-        r"# + r \|\phi@\|_q \|v\|_*",
+        r"# + <<no mean: \|\phi@\|_[[q]]>> r \|v\|_*",
         legend=(
             MOMENTS[0],
-            WASSERSTEIN_RADIUS,
-            r"\|\phi@\|_q: the norm of the spectrum, where $1/p + 1/q = 1$ for the order $p$",
+            RADIUS,
+            DUAL_NORM,
+            r"<<no mean: \|\phi@\|_[[q]]: the $L^[[q]]$ norm of the measure's weights on the quantiles, here "
+            r"[[spectrum norm]]<<shortfall: <<no total: <<p=2: . For ES at level $\alpha$ it is $1 / \sqrt{1 - "
+            r"\alpha}$>> <<p=1: . For ES at level $\alpha$ it is $1 / (1 - \alpha)$>> >> >> >>",
+            f"<<no mean: {ORDERS} >>",
         ),
     ),
 )
 def affine_worst(case: Case, builder: Builder) -> cp.Expression:
-    """The loss's law lies in a ball on the line. Hölder's inequality bounds the rise of its quantiles, and is tight."""
+    """[[ball on the line]] [[rise of quantiles]]"""
     factor = coefficient(case.curve.norm(case.ambiguity.q), "the radius")
     builder.note(spectrum_norm=factor)
     return _nominal(case, builder) + factor * reach(case, builder)
@@ -156,7 +162,9 @@ def _support_is_idle(case: Case, builder: Builder) -> bool:
     math=affine_worst.math,
 )
 def idle_support(case: Case, builder: Builder) -> cp.Expression:
-    """For every decision, the worst case without the support moves no scenario far enough to leave it."""
+    """The ball has a support, but it is so wide that the worst case without it stays inside it, for every decision.
+    So the support can be dropped. [[ball on the line]] [[rise of quantiles]]
+    """
     return affine_worst.emit(case, builder)
 
 
@@ -174,13 +182,19 @@ def idle_support(case: Case, builder: Builder) -> cp.Expression:
         r"# + \lambda@ r \|v\|_*",
         legend=(
             MOMENTS[0],
-            WASSERSTEIN_RADIUS,
-            r"\lambda@: the measure of the quantile function $(1 - 1/p)(1 - u)^{-1/p}$",
+            RADIUS,
+            DUAL_NORM,
+            r"\lambda@: the measure of <<p=inf: a certain loss of 1 // that Pareto distribution>>, here [[lambda]]",
         ),
     ),
 )
 def affine_aggregated(case: Case, builder: Builder) -> cp.Expression:
-    """The robust model's quantile is the nominal one plus a Pareto quantile, and a distortion adds over them."""
+    """[[ball on the line]] The quantile of that ball's robust model at a level $u$ is the nominal quantile plus
+    <<p=inf: the radius // the radius times $(1 - 1/[[p]]) (1 - u)^{-1/[[p]]}$, which is a Pareto quantile>>. The
+    measure is linear in the quantiles, so the two parts add:
+    $$[[risk]] = [[value]]$$
+    [[nominal]]
+    """
     p = case.ambiguity.p
     factor = coefficient(case.curve.of(pareto(p, 1 - 1 / p)), "the radius")
     builder.note(**{"lambda": factor})
@@ -199,10 +213,15 @@ def affine_aggregated(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     needs.NO_SUPPORT,
     rank=Rank.SPECIAL,
-    math=Math(r"# + <<total: g@_1>> r \|v\|_*", legend=(MOMENTS[0], WASSERSTEIN_RADIUS, TOTAL)),
+    math=Math(r"# + <<total: \rho@(1)>> r \|v\|_*", legend=(MOMENTS[0], RADIUS, DUAL_NORM, TOTAL)),
 )
 def bounded_moves(case: Case, builder: Builder) -> cp.Expression:
-    """At infinite p every outcome can rise by the full reach, and that law dominates all others."""
+    r"""At $p = \infty$ every outcome of $X$ can move by the whole radius, which raises its loss by $r \|v\|_*$ and
+    no more. The distribution in which all outcomes do so dominates the others, so it is <<WR: the worst case // the
+    robust model>>:
+    $$[[risk]] = [[value]]$$
+    [[nominal]]
+    """
     return _nominal(case, builder) + case.branch.total * reach(case, builder)
 
 
@@ -225,24 +244,30 @@ def bounded_moves(case: Case, builder: Builder) -> cp.Expression:
     ),
     rank=Rank.SPECIAL,
     math=Math(
-        r"<<total: g@_1 (b + v^\top \mu) // b + v^\top \mu>> + <<variance: \gamma@ + <<total: (g@_1)^2>> y@ / 4 + z@ //"
-        r" \kappa@ \| L^\top v \|_2 + r \sqrt{<<total: (g@_1)^2 // 1>> + {\kappa@}^2} \, \|v\|_*>>",
+        r"<<total: \rho@(1) (b + v^\top \mu) // b + v^\top \mu>> + <<variance: \gamma@ + <<total: \rho@(1)^2>> "
+        r"y@ / 4 + z@ // \kappa@ \| L^\top v \|_2 + r \sqrt{<<total: \rho@(1)^2 // 1>> + {\kappa@}^2} \, "
+        r"\|v\|_*>>",
         (
             r"<<variance: r^2 \|v\|_*^2 \le \gamma@ y@ | >>",
             r"<<variance: \| L^\top v \|_2^2 \le z@ (1 / \eta@ - y@) | >>",
             r"<<variance: 0 \le y@ \le 1 / \eta@, \ \gamma@, z@ \ge 0 | >>",
         ),
-        (r"<<variance: \gamma@, y@, z@>>",),
+        (f"<<variance: {ON_A_DISC} >>",),
         legend=(
             *MOMENTS,
-            WASSERSTEIN_RADIUS,
+            RADIUS,
+            DUAL_NORM,
             TOTAL,
-            r"<<variance: \eta@: the weight of the variance // \kappa@: the weight of the deviation>>",
+            VARIANCE[1],
+            r"<<no variance: \kappa@: the weight of the standard deviation in the measure, here [[kappa]]>>",
         ),
     ),
 )
 def by_moments(case: Case, builder: Builder) -> cp.Expression:
-    """The mean and deviation of the loss fill the same disc as on a Gelbrich ball, and the measure sees no more."""
+    r"""The measure depends only on the mean and the standard deviation of the loss, which at the centre are $b +
+    v^\top \mu$ and $\|L^\top v\|_2$. [[disc]] <<variance: [[variance on a disc]] // The measure is linear in that
+    pair, so its largest value on the disc is $$[[risk]] = [[value]]$$>>
+    """
     centre, (constant, slope) = case.ambiguity.nominal, case.loss.affine_parts()
     moments = centre.moments(ddof=0) if isinstance(centre, Empirical) else centre.moments
     deviation = builder.norm("deviation", dot(moments.factor.T, slope))
@@ -254,9 +279,10 @@ _LIPSCHITZ = Math(
     r"# + r \max_j |\phi@_j| \operatorname{Lip}(f)",
     legend=(
         RADIUS,
-        r"\operatorname{Lip}(f): the largest slope of the loss in $X$, in the dual of the ball's norm "
-        f"<<metric: with its metric>> {MOVING}",
+        r"\operatorname{Lip}(f): the Lipschitz constant of the loss, which is the largest norm of its slope in "
+        "$X$. That norm is [[dual]]",
     ),
+    floor="",
 )
 
 
@@ -271,13 +297,13 @@ _LIPSCHITZ = Math(
     needs.CONCAVE,
     needs.MONOTONE,
     rank=Rank.SPECIAL,
-    math=Math(
-        r"# + r \|\phi@\|_\infty \operatorname{Lip}(f)",
-        legend=(*_LIPSCHITZ.legend, r"\|\phi@\|_\infty: the largest weight of the spectrum"),
-    ),
+    math=Math(r"# + r <<no mean: \|\phi@\|_\infty>> \operatorname{Lip}(f)", legend=(*_LIPSCHITZ.legend, TOP_WEIGHT)),
 )
 def lipschitz(case: Case, builder: Builder) -> cp.Expression:
-    """The adversary sends a vanishing mass far along the steepest slope, where it gets the spectrum's top weight."""
+    """[[far move]] [[top weight]]
+    $$[[risk]] = [[value]]$$
+    [[nominal]]
+    """
     factor = coefficient(case.curve.norm(math.inf), "the radius")
     builder.note(largest_weight=factor)
     return _nominal(case, builder) + factor * reach(case, builder)
@@ -298,7 +324,7 @@ def lipschitz(case: Case, builder: Builder) -> cp.Expression:
     math=_LIPSCHITZ,
 )
 def lipschitz_expectation(case: Case, builder: Builder) -> cp.Expression:
-    """The payoff is convex in X, so its expectation rises by the radius times its steepest slope."""
+    """[[far move]] [[steepest payoff]]"""
     return _nominal(case, builder) + np.abs(case.payoff.slopes).max() * reach(case, builder)
 
 

@@ -15,7 +15,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.ranges import entry_ranges
 from robustopt.compiler.rule import OURS, PESENTI, Need, Rank, rule
 from robustopt.compiler.rules.exposure import coefficient, exposure_of
-from robustopt.compiler.rules.legend import MEAN, MOMENTS, TOTAL, WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import DUAL_NORM, MEAN, MOMENTS, RADIUS, TOTAL
 from robustopt.compiler.rules.wasserstein import reach
 from robustopt.compiler.step import Math
 from robustopt.distributions import Discrete, Elliptical, Empirical
@@ -74,8 +74,9 @@ def _is_flat_on_bridges(case: Case, builder: Builder) -> bool:
     rank=Rank.SPECIAL,
 )
 def envelope(case: Case, builder: Builder) -> cp.Expression:
-    """The distortion lies below its envelope only within the worst or the best atom of the centre. The envelope's worst
-    case moves each such stretch as one, and on that law the two agree."""
+    """The measure is not concave, but it differs from its concave envelope only at levels that lie within the worst
+    or the best outcome of the sample. The worst case moves each such outcome as a whole. [[envelope]]
+    """
     return builder.compile(case.but(case.curve.envelope))
 
 
@@ -120,12 +121,20 @@ _AROUND_ELLIPTICAL = (
     over={"elliptical centre, by chords": "It needs no integers."},
     math=Math(
         rf"{MEAN} + \kappa@ \| L^\top v \|_2",
-        legend=(*MOMENTS, TOTAL, r"\kappa@: the worst risk of a loss with mean 0 and deviation 1 at the centre"),
+        legend=(
+            *MOMENTS,
+            TOTAL,
+            r"\kappa@: the worst risk of a loss with nominal mean 0 and standard deviation 1, here [[kappa]]",
+        ),
     ),
 )
 def own_metric(case: Case, builder: Builder) -> cp.Expression:
-    """The metric is a multiple of the inverse covariance, so the radius moves every loss by the same number of
-    deviations. One evaluation, around the standardized law, then gives the risk of every decision."""
+    r"""The centre is elliptical, so there the loss is its mean $b + v^\top \mu$ plus its standard deviation
+    $\|L^\top v\|_2$ times one standard distribution. The ball measures moves by a multiple of the inverse
+    covariance, so it lets every loss move by the same number of standard deviations. One numerical evaluation,
+    around that standard distribution, therefore gives the risk of every decision:
+    $$[[risk]] = [[value]]$$
+    """
     ball = case.ambiguity
     distance = builder.guard(lambda: ball.current_radius) * (_reach_per_deviation(ball) or math.nan)
     kappa = coefficient(float(_standard_risks(case, np.array([distance]))[0]), "the deviation")
@@ -148,20 +157,28 @@ def own_metric(case: Case, builder: Builder) -> cp.Expression:
             r"0 \le s@_j \le S@ z@_j, \ 0 \le y@_j \le Y@ z@_j, \ z@_j \in \{0, 1\} | j",
             r"\sum_{j} z@_j = 1 | ",
         ),
-        ("s@_j", "y@_j", "z@_j"),
+        (
+            "s@_j, y@_j: the standard deviation and the distance if chord $j$ is picked, and otherwise 0",
+            "z@_j: 1 if chord $j$ is picked",
+        ),
         legend=(
             *MOMENTS,
             TOTAL,
-            WASSERSTEIN_RADIUS,
-            r"\kappa@_j, \lambda@_j: the slopes of chord $j$ of the worst risk, in the deviation and in $r \|v\|_*$",
-            r"S@, Y@: bounds on those two on the feasible set",
+            RADIUS,
+            DUAL_NORM,
+            r"\kappa@_j, \lambda@_j: the two slopes of chord $j$, which are found numerically",
+            "S@, Y@: bounds on the standard deviation and on the distance, over all feasible decisions",
         ),
     ),
 )
 def by_chords(case: Case, builder: Builder) -> cp.Expression:
-    """The worst risk is the mean plus a concave, homogeneous function of the deviation and of how far the radius moves
-    the loss. The least of its chords bounds it from below. A binary picks that chord, and chords are added until the
-    bound meets the evaluated risk."""
+    r"""The centre is elliptical, so the worst risk is the mean of the loss plus a function of two numbers: its
+    standard deviation $\|L^\top v\|_2$, and the distance $r \|v\|_*$ by which the ball can move it. That function is
+    concave, so it lies above the least of its chords:
+    $$[[risk]] \ge <<total: \rho(1)>> (b + v^\top \mu) + \min_j (\kappa_j \|L^\top v\|_2 + \lambda_j r \|v\|_*)$$
+    A minimum is not convex, so binary variables $z_j$ pick the chord. The program has [[chords:chord]], and the
+    solve adds more until the bound meets the risk.
+    """
     ball, (constant, slope) = case.ambiguity, case.loss.affine_parts()
     require_affine(slope)
     sizes = np.abs(entry_ranges(builder.feasible_set, slope)).max(axis=0)

@@ -14,9 +14,8 @@ from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Need, Rank, rule
-from robustopt.compiler.rules.legend import MOMENTS, WASSERSTEIN_RADIUS
+from robustopt.compiler.rules.legend import DUAL_NORM, MOMENTS, ORDERS, PIECES, PRICE, RADIUS, SAMPLE, WEIGHT_AND_ORDER
 from robustopt.compiler.rules.sample_measures import weighted_norm
-from robustopt.compiler.rules.samples import SCENARIOS
 from robustopt.compiler.rules.transport import gains, worst_losses
 from robustopt.compiler.rules.wasserstein import reach
 from robustopt.compiler.step import Math
@@ -48,12 +47,16 @@ def _order(case: Case) -> float:
     rank=Rank.SPECIAL,
     math=Math(
         r"# + \eta@ r \|v\|_*",
-        legend=(MOMENTS[0], WASSERSTEIN_RADIUS, r"\eta@: the factor on the norm in the measure"),
+        legend=(MOMENTS[0], RADIUS, DUAL_NORM, r"\eta@: the factor on the norm in the measure"),
     ),
 )
 def same_order(case: Case, builder: Builder) -> cp.Expression:
-    """By Minkowski's inequality a move adds at most its own size to the norm of the excess, and stretching the excess
-    adds just that."""
+    """[[ball on the line]] The measure takes a norm of the loss's excess over a threshold, and that norm has the
+    same order as the ball. By Minkowski's inequality a move adds at most its own size to the norm, and stretching
+    the excess adds exactly that:
+    $$[[risk]] = [[value]]$$
+    [[nominal]]
+    """
     weight, measure = _measure(case)
     nominal = builder.compile(case.but(ambiguity=Single(case.ambiguity.nominal)))
     return nominal + weight * measure.c * reach(case, builder)
@@ -69,25 +72,42 @@ def same_order(case: Case, builder: Builder) -> cp.Expression:
     needs.NO_SUPPORT,
     needs.CONVEX_PIECEWISE,
     math=Math(
-        r"* t@ + \eta@ \Big( s@ / e@ + \lambda@ / p + \sum_{i} \pi_i u@_i / d@ \Big)",
+        r"* t@ + \eta@ \Big( s@ / e@ + \lambda@ / [[p]] + \sum_{i} \pi_i u@_i / d@ \Big)",
         (
-            r"(b_k + v_k^\top \xi_i - t@ + y@_{ik})_+ \le (u@_i)^{1/d@} (s@ - e@ \gamma@_{ik})^{1/e@} | i, k",
-            r"g@_k / q \le (y@_{ik} / \theta@)^{\theta@} (\gamma@_{ik} / (1 - \theta@))^{1 - \theta@} | i, k",
-            r"r \|v_k\|_* \le (g@_k)^{1/q} {\lambda@}^{1/p} | k",
+            r"(b_k + v_k^\top \xi_i - t@ <<lift: + y@_{ik}>>)_+ \le (u@_i)^{1/d@} (s@ - e@ <<lift: \gamma@_{ik} // "
+            "g@_k / [[q]]>>)^{1/e@} | i, k",
+            r"<<lift: g@_k / [[q]] \le (y@_{ik} / \theta@)^{\theta@} (\gamma@_{ik} / (1 - \theta@))^{1 - \theta@} | i, "
+            "k>>",
+            r"r \|v_k\|_* \le (g@_k)^{1/[[q]]} {\lambda@}^{1/[[p]]} | k",
         ),
-        ("t@", "s@", r"\lambda@", "u@_i", "g@_k", "y@_{ik}", r"\gamma@_{ik}"),
+        (
+            "t@, s@: the threshold and the scale",
+            PRICE,
+            "u@_i: the share of scenario $i$ in the expectation, after its worst move",
+            "g@_k: a bound on what the best move adds to piece $k$",
+            r"<<lift: y@_{ik}, \gamma@_{ik}: the parts of that gain that count as a higher loss and as a smaller "
+            "scale>>",
+        ),
         legend=(
-            r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
-            *SCENARIOS,
-            WASSERSTEIN_RADIUS,
-            r"\eta@, d@, e@: the measure's weight and order, and $1/d + 1/e = 1$",
-            r"p, q, \theta@: the ball's order, $1/p + 1/q = 1$, and $\theta = (e - q) / (e - 1)$",
+            PIECES,
+            SAMPLE,
+            RADIUS,
+            DUAL_NORM,
+            WEIGHT_AND_ORDER,
+            "e@: the number with $1/d + 1/e = 1$",
+            ORDERS,
+            r"<<lift: \theta@: the number $(e - [[q]]) / (e - 1)$>>",
         ),
     ),
 )
 def by_duality(case: Case, builder: Builder) -> cp.Expression:
-    """The norm of the excess is a minimum over a size s of an expectation. With a price on transport each scenario
-    moves alone, and what it gains along a piece is paid for by a higher loss y and a smaller size."""
+    r"""The measure is a threshold $t$ plus a norm of the excess $Y = (f - t)_+$. That norm is a minimum of an
+    expectation, over a scale $s$:
+    $$\mathbb{E}[Y^d]^{1/d} = \min_{s > 0} \Big( s / e + \mathbb{E}[Y^d] / (d \, s^{d - 1}) \Big)$$
+    [[exchange]] Lagrangian duality then replaces the ball's budget for transport by a price $\lambda$, and each
+    scenario moves on its own. Its best move along a piece of the loss has a closed form, which the program writes
+    with power cones.
+    """
     (weight, measure), ball, pieces = _measure(case), case.ambiguity, case.structure.expanded()
     require_affine(pieces.slope)
     sample, power = ball.nominal, conjugate(measure.p)
@@ -118,12 +138,15 @@ def by_duality(case: Case, builder: Builder) -> cp.Expression:
     needs.PIECEWISE,
     math=Math(
         r"* t@ + \eta@ \Big( \sum_{i} \pi_i (u@_i - t@)_+^{d@} \Big)^{1/d@}",
-        variables=("t@",),
-        legend=(r"\eta@, d@: the measure's weight and order",),
+        variables=("t@: the threshold",),
+        legend=(WEIGHT_AND_ORDER, SAMPLE),
     ),
 )
 def after_moves(case: Case, builder: Builder) -> cp.Expression:
-    """At infinite p each scenario moves to its own worst point, and that law dominates all others."""
+    r"""[[own worst point]] The next step finds a bound $u_i$ on that largest loss. The measure is then that of a
+    sample with the losses $u_i$:
+    $$[[risk]] = \min_t [[value]]$$
+    """
     (weight, measure), weights = _measure(case), case.ambiguity.nominal.weights
     threshold, excess = builder.variable("threshold"), builder.variable("excess", len(weights), nonneg=True)
     builder.add(excess >= worst_losses(case, builder) - threshold)

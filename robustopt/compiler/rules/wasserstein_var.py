@@ -14,9 +14,8 @@ from robustopt.compiler.builder import Builder, Refused, require_affine
 from robustopt.compiler.case import Case
 from robustopt.compiler.ranges import entry_ranges, piece_ranges
 from robustopt.compiler.rule import OURS, Need, Rank, rule
-from robustopt.compiler.rules.legend import WASSERSTEIN_RADIUS
-from robustopt.compiler.rules.quantiles import COUNTING_LEGEND, limit_exceedances, scenario_ranges, threshold
-from robustopt.compiler.rules.samples import SCENARIOS
+from robustopt.compiler.rules.legend import DUAL_NORM, PIECES, RADIUS, SAMPLE
+from robustopt.compiler.rules.quantiles import COUNTING, COUNTING_LEGEND, limit_exceedances, scenario_ranges, threshold
 from robustopt.compiler.rules.transport import worst_losses
 from robustopt.compiler.rules.wasserstein import reach
 from robustopt.compiler.step import Math
@@ -66,20 +65,31 @@ def _pieces_and_rates(case: Case) -> tuple[Blocks, Array] | None:
             r"(1 - \alpha@) t@ - \sum_{i} \pi_i (t@ - d@_i)_+ \ge r \max_k \|v_k\|_* | ",
             *_COUNT,
         ),
-        ("x@", "z@_i", "d@_i", "t@"),
+        (
+            *COUNTING,
+            "d@_i: how far the loss of scenario $i$ has to rise to exceed $x$, counted along the steepest piece",
+            "t@: the largest $d_i$ of a scenario that is moved",
+        ),
         legend=(
-            r"b_k, v_k: piece $k$ of the loss is $b_k(a) + v_k(a)^\top X$",
-            r"\beta_k: $\|v_k\|_*$ as a share of the largest, which the decisions do not change",
-            *SCENARIOS,
-            WASSERSTEIN_RADIUS,
+            PIECES,
+            r"\beta_k: $\|v_k\|_*$ as a share of the largest such norm, which the decisions do not change",
+            SAMPLE,
+            RADIUS,
+            DUAL_NORM,
             *COUNTING_LEGEND,
-            "D@_i: a bound on $d_i$ on the feasible set",
+            "D@_i: a bound on $d_i$ over all feasible decisions",
         ),
     ),
 )
 def by_distances(case: Case, builder: Builder) -> cp.Expression:
-    """To lift the loss above x with probability 1 − α, the adversary moves the scenarios that are nearest to that. So
-    VaR is at most x exactly when the smallest distances, of that total probability, add up to at least the radius."""
+    r"""The ball has order 1. To lift the loss above a value $x$ with probability $1 - \alpha$, the cheapest way is
+    to move the scenarios that are nearest to having such a loss. So VaR is at most $x$ exactly when moving that much
+    of the nearest probability costs at least the radius. With $d_i$ for how far the loss of scenario $i$ has to
+    rise, this reads
+    $$\max_t \Big( (1 - \alpha) t - \sum_i \pi_i (t - d_i)_+ \Big) \ge r \max_k \|v_k\|_*$$
+    A scenario that already exceeds $x$ has $d_i = 0$. That is not a convex condition, so a binary variable $z_i$
+    marks each such scenario.
+    """
     assert case.branch.quantile is not None
     (weight, tail, right), ball, sample = case.branch.quantile, case.ambiguity, case.ambiguity.nominal
     if (reading := _pieces_and_rates(case)) is None:
@@ -123,10 +133,14 @@ def by_distances(case: Case, builder: Builder) -> cp.Expression:
     Need("", lambda case, builder: math.isinf(case.ambiguity.p)),
     needs.SAMPLES,
     needs.CONVEX_PIECEWISE,
-    math=Math("* x@", (r"u@_i \le x@ + M@_i z@_i | i", *_COUNT), ("x@", "z@_i"), legend=COUNTING_LEGEND),
+    math=Math("* x@", (r"u@_i \le x@ + M@_i z@_i | i", *_COUNT), (*COUNTING,), legend=(SAMPLE, *COUNTING_LEGEND)),
 )
 def after_moves(case: Case, builder: Builder) -> cp.Expression:
-    """At infinite p each scenario moves to its own worst point, and VaR counts those that then exceed x."""
+    r"""[[own worst point]] The next step finds a bound $u_i$ on that largest loss. [[VaR bound]] A binary variable
+    $z_i$ marks each scenario whose $u_i$ may exceed $x$, and the program limits the probability of the marked
+    scenarios:
+    $$\sum_i \pi_i z_i \le 1 - \alpha$$
+    """
     assert case.branch.quantile is not None
     weight, tail, right = case.branch.quantile
     lower, upper = scenario_ranges(case, builder)

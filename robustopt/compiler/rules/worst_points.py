@@ -14,7 +14,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Need, Rank, rule
 from robustopt.compiler.rules import wasserstein
 from robustopt.compiler.rules.exposure import coefficient
-from robustopt.compiler.rules.legend import RADIUS
+from robustopt.compiler.rules.legend import MOVED, NORM, PRICE, RADIUS, SAMPLE, TOP_WEIGHT, TOTAL
 from robustopt.compiler.rules.samples import named_losses
 from robustopt.compiler.step import Math
 from robustopt.distributions import Empirical
@@ -31,8 +31,11 @@ from robustopt.losses.two_stage import TwoStage, is_exact_recourse, two_stage
 ZENG = "Zeng and Zhao, Solving Two-stage Robust Optimization Problems Using a Column-and-constraint Generation Method"
 
 _RECOURSE = Need("", lambda case, builder: is_exact_recourse(case.loss))
-_COPIES = "Each $f$ is written with its own copy of the second stage"
-_RATE = r"f^\infty(a, d_m): the loss's rate of rise far along $d_m$, which is the second stage without its constants"
+_OPEN = "d_m: direction $m$, a move of length 1 that the support never stops"
+_RATE = (
+    r"f^\infty(a, d_m): the rate at which the loss rises far along $d_m$, which is the value of the second stage "
+    "without its constants"
+)
 
 
 def _function(case: Case, builder: Builder) -> TwoStage:
@@ -78,16 +81,21 @@ def _rates(function: TwoStage, builder: Builder, directions: Array) -> cp.Expres
     _RECOURSE,
     rank=Rank.SPECIAL,
     math=Math(
-        "<<total: g@_1>> h@",
+        r"<<total: \rho@(1)>> h@",
         (r"f(a, x_k) \le h@ | k",),
-        ("h@",),
-        legend=(f"x_k: a vertex of the region. {_COPIES}", "<<total: g@_1: the measure of the constant 1>>"),
+        ("h@: a bound on the largest loss",),
+        legend=("x_k: vertex $k$ of the region", TOTAL),
     ),
 )
 def worst_vertices(case: Case, builder: Builder) -> cp.Expression:
-    """A monotone measure is worst when the largest loss is certain. With X on the right-hand side the loss is convex in
-    X, so it is largest at a vertex, and must not rise along a ray. Of many vertices, the program has those that were
-    the worst for an earlier decision, and more are added until its bound meets the risk."""
+    r"""The set holds every distribution on the region, and a larger loss never has a smaller risk. So the <<WR:
+    worst case // robust model>> is that the largest loss is certain. $X$ enters the second stage on the right-hand
+    side, so the loss is convex in $X$, and is largest at a vertex:
+    $$[[risk]] = <<total: \rho(1)>> \max_k f(a, x_k)$$
+    <<directions: The region is unbounded, so the program also keeps the loss from rising along its rays.>> <<listed:
+    The vertices are too many to list. The program holds those that were the worst for an earlier decision, and the
+    solve adds more.>>
+    """
     return case.branch.total * builder.shared("largest", (case.loss, case.ambiguity), lambda: _largest(case, builder))
 
 
@@ -143,15 +151,18 @@ def _rise(case: Case, builder: Builder) -> Value:
     needs.CONCAVE,
     rank=Rank.SPECIAL,
     math=Math(
-        r"# + r \|\phi@\|_\infty L@",
+        r"# + r <<no mean: \|\phi@\|_\infty>> L@",
         (r"f^\infty(a, d_m) \le L@ | m",),
-        ("L@",),
-        legend=(RADIUS, r"\|\phi@\|_\infty: the largest weight of the spectrum", "d_m: a move of length 1", _RATE),
+        ("L@: a bound on the Lipschitz constant of the loss",),
+        legend=(RADIUS, TOP_WEIGHT, "d_m: direction $m$, a move of length 1", _RATE),
     ),
 )
 def steepest_slope(case: Case, builder: Builder) -> cp.Expression:
-    """With X on the right-hand side, the loss is a maximum of affine pieces. The adversary sends a vanishing mass far
-    along the steepest of them, where it gets the spectrum's top weight."""
+    """$X$ enters the second stage on the right-hand side, so the loss is convex and piecewise affine in $X$. The
+    ball has no support that limits $X$. [[far move]] [[top weight]]
+    $$[[risk]] = [[value]]$$
+    The Lipschitz constant $L$ is the highest rate at which the loss rises far out, along any direction. [[nominal]]
+    """
     rise, factor = _rise(case, builder), coefficient(case.curve.norm(np.inf), "the radius")
     builder.note(largest_weight=factor)
     return builder.compile(case.but(ambiguity=Single(case.ambiguity.nominal))) + factor * rise
@@ -167,24 +178,29 @@ def steepest_slope(case: Case, builder: Builder) -> cp.Expression:
     math=Math(
         r"r \lambda@ + \sum_{i} \pi_i u@_i",
         (
-            r"u@_i \ge \phi@_j f(a, x_{ik}) - c@_j - \lambda@ \| x_{ik} - \xi_i \| | i, j, k",
-            r"\phi@_j f^\infty(a, d_m) \le \lambda@ | j, m",
+            r"u@_i \ge \phi@_j f(a, x_{ik}) - c@_j - \lambda@ \|x_{ik} - \xi_i\| | i, j, k",
+            r"<<unbounded: \phi@_j f^\infty(a, d_m) \le \lambda@ | j, m>>",
             r"\lambda@ \ge 0 | ",
         ),
-        (r"\lambda@", "u@_i"),
+        (PRICE, MOVED),
         legend=(
-            r"\xi_i, \pi_i: scenario $i$ and its probability",
-            f"x_{{ik}}: a point of the support to which it may move. {_COPIES}",
-            "d_m: a move of length 1 that the support never stops",
-            _RATE,
+            SAMPLE,
+            "x_{ik}: point $k$ of those to which scenario $i$ may move",
+            f"<<unbounded: {_OPEN} >>",
+            f"<<unbounded: {_RATE} >>",
             RADIUS,
+            NORM,
         ),
+        floor=r"u@_i \ge 0 | i",
     ),
 )
 def worst_moves(case: Case, builder: Builder) -> cp.Expression:
-    """With a price on transport, each scenario moves alone. The loss is convex in X, so the best move ends at one of
-    finitely many points: with the norm 1, each component stays or goes to a bound. Of many points, the program has
-    those that were used against an earlier decision, and more are added until its bound meets the risk."""
+    r"""[[pricing]]
+    The loss is convex in $X$, so the best move <<support: ends at one of finitely many points $x_{ik}$ // is to stay
+    at $x_{ik} = \xi_i$>><<unbounded: , provided that the loss nowhere rises faster than $\lambda$ far out>>.
+    <<support: Where these points are too many to list, the program holds those that were used against an earlier
+    decision, and the solve adds more.>>
+    """
     ball, sample, (slopes, offsets) = case.ambiguity, case.ambiguity.nominal, (case.payoff.slopes, case.payoff.offsets)
     rise = _rise(case, builder)
     origins, points, losses = builder.shared("moves", (case.loss, ball), lambda: _moves(case, builder))
@@ -226,12 +242,12 @@ def _moves(case: Case, builder: Builder) -> tuple[Array, Array, cp.Expression]:
     _RECOURSE,
     rank=Rank.SPECIAL,
     math=Math(
-        rows=(r"f^\infty(a, d_m) \le 0 | m",), legend=("d_m: a move of length 1 that the support never stops", _RATE)
+        rows=(r"<<unbounded: f^\infty(a, d_m) \le 0 | m>>",),
+        legend=(f"<<unbounded: {_OPEN} >>", f"<<unbounded: {_RATE} >>"),
     ),
 )
 def bounded_above(case: Case, builder: Builder) -> cp.Expression:
-    """At p=1 the robust model exists only if the loss is bounded above on the support, so the decisions are held
-    to that; then each level has its own adversary."""
+    """[[bounded above]]"""
     rise = _rise(case, builder)
     if case.ambiguity.support is None:
         raise InfiniteRiskError(f"{NO_BOUND} (use a support, or WR)")
@@ -265,8 +281,11 @@ def _needs_pieces(case: Case, builder: Builder) -> bool:
     over=dict.fromkeys((steepest_slope.name, bounded_above.name), "On a round ball no list of points is complete."),
 )
 def pieces(case: Case, builder: Builder) -> cp.Expression:
-    """A linear second stage that is feasible for every X is a maximum of affine pieces, one for each vertex of its
-    dual. One copy of it remains, since it may also constrain the first decision."""
+    """The second stage is a linear program that is feasible for every $X$, so it equals its dual. The dual is
+    largest at one of its vertices, and each vertex gives an affine function of $X$. So the loss can be rewritten
+    with maxima of [[pieces]] affine pieces in all. The program keeps a copy of the second stage, since that may also
+    constrain the first decision.
+    """
     ball, rows = case.ambiguity, case.ambiguity.nominal.rows
     inner = case.but(loss=ByDualPieces(case.loss, ~ball._is_fixed))
     builder.note(pieces=inner.structure.maxima.constant.shape[0])
