@@ -19,7 +19,8 @@ from robustopt.ambiguity import Reweighted
 from robustopt.compiler import Case, variables_in
 from robustopt.compiler.builder import Builder
 from robustopt.compiler.rule import rule as make_rule
-from robustopt.compiler.rules.samples import PAYOFF, SCENARIOS, payoffs
+from robustopt.compiler.rules.legend import SCENARIO
+from robustopt.compiler.rules.samples import BOUND, FLOOR, PAYOFF, payoffs
 from robustopt.compiler.step import Math
 from robustopt.errors import ModelError
 
@@ -31,8 +32,9 @@ _ROUNDING = 1e-6  # An adversary may come from a solver, whose probabilities are
 _MATH = Math(
     r"\max_{p \in \mathcal{P}} \sum_{i} p_i u@_i",
     (PAYOFF,),
-    ("u@_i",),
-    legend=(SCENARIOS[0], r"\mathcal{P}: the set of the probabilities $p$"),
+    (BOUND,),
+    legend=(SCENARIO, r"\mathcal{P}: the set of the probabilities $p$, over which your rule writes the maximum"),
+    floor=FLOOR,
 )
 
 

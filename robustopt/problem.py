@@ -137,15 +137,15 @@ class Problem:
         Args:
             form: "reduced" or "textbook", as for `solve`. By default the steps are those of the last solve.
         """
-        from robustopt.explain import Explanation, explain
+        from robustopt.explain import explain
 
         model, preface = self._model, ""
         if self._ratio is not None:
             model, preface = self._ratio.model, _ROUNDS
         if self._rule is not None:
             model, preface = self._rule.restricted, _RULE
-        found = explain(program_to_explain(model, None if form is None else _checks.choice("form", form, FORMS)))
-        return Explanation(f"{preface}\n\n{found}", f"{preface}\n\n{found._repr_markdown_()}") if preface else found
+        program = program_to_explain(model, None if form is None else _checks.choice("form", form, FORMS))
+        return explain(program, preface)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Problem:
         twin = copy.copy(self)

@@ -60,7 +60,8 @@ def test_the_radius_may_be_a_parameter():
 def test_it_is_explained_and_refused_as_any_set():
     problem = least(Contaminated(ROWS, 0.1))
     text = " ".join(problem.explain().split())
-    assert "contaminated scenarios. The free probability goes to the largest payoff. Source: By definition" in text
+    assert "Step 2: contaminated scenarios" in text and "Source: By definition" in text
+    assert "The free probability goes to the largest payoff." in text
     assert r"\mathcal{P}" in problem.compile().to_latex()
     with pytest.raises(ro.UnsupportedError, match=r"nearest that works: MA2 of .* over Contaminated"):
         least(Contaminated(ROWS, 0.1), term=lambda *given: ro.aggregated(*given, order=1)).solve()

@@ -128,7 +128,7 @@ def test_cash_has_no_risk(make, cash):
     risk = ro.worst_case(ro.ES(0.95), -w @ X, make(frame, 0.005, fixed="cash"))
     problem = ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1])
     assert problem.solve().value == close(-cash, abs=1e-9)
-    assert "on the components that are not fixed" in str(problem.explain())
+    assert "on the components that are not fixed" in " ".join(problem.explain().split())
     for point in (np.eye(5)[0], np.full(5, 0.2)):
         w.value = point
         assert risk.contributions(w)[0] == close(-cash * point[0], abs=1e-10)
