@@ -38,18 +38,9 @@ def test_stored_outputs(path):
 
 
 @EACH
-def test_runs(path, tmp_path, monkeypatch):
-    nbclient = pytest.importorskip("nbclient")
-    for name in ("ipykernel", "linearmodels"):
+def test_runs(path):
+    for name in ("nbclient", "ipykernel", "linearmodels"):
         pytest.importorskip(name)
-    import nbformat
-    from jupyter_client import AsyncKernelManager
-    from jupyter_client.kernelspec import KernelSpecManager
+    from notebooks.refresh import executed
 
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    # With no folder to search, the only kernel is ipykernel's own, which runs this interpreter.
-    manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(notebook, km=manager).execute(cwd=str(tmp_path), cleanup_kc=True)
-    assert_pictures_and_no_complaints(notebook)
+    assert_pictures_and_no_complaints(executed(path))
