@@ -192,12 +192,14 @@ def decision(values: Any, ax: Any = None) -> Figure:
     panel.set_ylim(rows - 0.4, -0.6)
     panel.axvline(0, color="grey", linewidth=0.8)
     panel.grid(False, axis="y")
-    left_out = f"\n{len(rest)} more not drawn, none above {rest.abs().max(axis=None):.2g} in size" if len(rest) else ""
     decisions = spelled_out(table.columns)
     if columns > 1:
         title = "Decisions compared"
         legend(panel, bars, decisions, outside=True)
     else:
         title = f"Decision: {decisions[0]}" if _has_names(table) else "Decision"
-    label(panel, title, _AMOUNT + left_out, short(table.index.name or "entry"))
+    label(panel, title, _AMOUNT, short(table.index.name or "entry"))
+    if len(rest):  # Under the user's own label too, or the picture would pass for the whole decision.
+        left_out = f"{len(rest)} more not drawn, none above {rest.abs().max(axis=None):.2g} in size"
+        panel.set_xlabel(f"{panel.get_xlabel()}\n{left_out}")
     return figure

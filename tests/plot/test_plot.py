@@ -76,6 +76,9 @@ def test_many_entries_are_pooled_or_announced():
     (panel,) = plot.decision(weights.iloc[0]).axes
     assert [bar.get_width() for bar in panel.patches] == list(range(11, 51))
     assert "10 more not drawn, none above 10" in panel.get_xlabel()
+    own = Figure().add_subplot(xlabel="euros")
+    plot.decision(weights.iloc[0], ax=own)
+    assert own.get_xlabel().startswith("euros\n10 more not drawn")
 
 
 def test_frontiers_keep_their_own_targets():
