@@ -38,6 +38,8 @@ def _nearest_miss(fitting: list[Rule], case: Case, builder: Builder) -> str:
     """What the rule that comes nearest to applying lacks."""
     misses = [(rule, [need for need in rule.needs if not need.holds(case, builder)]) for rule in fitting]
     misses = [(rule, unmet) for rule, unmet in misses if all(need.text for need in unmet)]
+    if case.branch.extras:  # Such a measure has rules of its own, and those for other measures tell nothing about it.
+        misses = [(rule, unmet) for rule, unmet in misses if all(need.about != "measure" for need in unmet)]
     if not misses:
         return "no rule takes this set with this measure and approach"
 

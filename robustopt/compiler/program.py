@@ -138,8 +138,8 @@ def _compile_risk(risk: Risk, builder: Builder, refinement: Refinement | None = 
 def _is_convex(risk: Risk) -> bool:
     """Whether the loss is convex in the decisions for any X, or else on the nominal sample, which may show signs."""
     loss, nominal = risk.reading, risk.ambiguity.nominal
-    if loss.expression.is_dcp() or loss.recourses or not isinstance(nominal, Empirical):
-        return bool(loss.expression.is_dcp())
+    if loss.expression.is_convex() or loss.recourses or not isinstance(nominal, Empirical):
+        return bool(loss.expression.is_convex())
     try:
         return bool(cp.Expression.cast_to_const(loss.on(nominal.rows)).is_convex())
     except NotConvex:

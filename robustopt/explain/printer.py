@@ -77,13 +77,13 @@ class Printer:
         known: Formulas that stand for whole nodes, by `id`: the risk terms.
         constants: The named constants, as (symbol, value).
         unnamed: The names given to the variables and parameters that the user left without one.
-        regions: The regions of robust constraints by `id`, as (symbol, region).
+        regions: The symbol of each region, by the constraints that define it.
     """
 
     def __init__(self, leaves: Iterable[Any], random: str = "X"):
         self.known: Mapping[int, Printed] = {}
         self.constants: list[tuple[str, Any]] = []
-        self.regions: dict[int, tuple[str, Region]] = {}
+        self.regions: dict[tuple[str, ...], str] = {}
         self._random = random
         self._names: dict[int, str] = {}
         self._symbols: dict[Any, str] = {}
@@ -137,9 +137,8 @@ class Printer:
         return rf"({', '.join(sides)}) \in {literal(kind)}"
 
     def region(self, region: Region) -> str:
-        if id(region) not in self.regions:
-            self.regions[id(region)] = rf"\mathcal{{U}}_{{{len(self.regions) + 1}}}", region
-        return self.regions[id(region)][0]
+        conditions = tuple(map(self.constraint, region.constraints))
+        return self.regions.setdefault(conditions, rf"\mathcal{{U}}_{{{len(self.regions) + 1}}}")
 
     def domain(self, variable: cp.Variable) -> list[str]:
         """The constraints that a variable was declared with."""
@@ -280,6 +279,8 @@ class Printer:
         if key is None or key is Ellipsis:
             return literal("None" if key is None else "...")
         key = np.asarray(key)
+        if key.ndim == 1 and key.dtype != bool and key.size > 2 and key[0] >= 0 and (np.diff(key) == 1).all():
+            return self._key(slice(key[0], key[-1] + 1))
         if key.ndim == 1 and (key := np.flatnonzero(key) if key.dtype == bool else key).size <= _MOST_INLINE:
             return f"[{', '.join(map(str, key))}]"
         return self._constant(key)[0]

@@ -10,6 +10,7 @@ from robustopt.compiler.program import Program
 from robustopt.explain import subject
 from robustopt.explain.derivation import Formulation, Node, formulas_in, heads, ranged
 from robustopt.explain.layout import Block, Display, Formula, Heading, Paragraph, where
+from robustopt.explain.printer import RISK
 from robustopt.explain.statement import Kind, Statement
 from robustopt.explain.typeset import literal, symbols
 from robustopt.explain.verdict import exactness, size
@@ -152,7 +153,8 @@ def _displays(program: Program, statement: Statement, main: Display, defined: se
 
 
 def _program(program: Program, statement: Statement, defined: set[tuple[str, str]]) -> Iterator[Block]:
-    main, stated = statement.compiled, set(statement.stated.rows)
+    main = statement.compiled
+    stated = {row for row in statement.stated.rows if rf"\mathrm{{{RISK}}}" not in row[0]}
     if len(same := [row for row in main.rows if row in stated]) > _MOST_REPEATED:
         note = rf"\text{{{counted(len(same), 'constraint')} as in the problem above}}", ""
         main = replace(main, rows=[note, *(row for row in main.rows if row not in stated)])

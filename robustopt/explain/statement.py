@@ -110,8 +110,8 @@ class Statement:
         """The meanings of the symbols that stand for the user's data, once all that holds them has been printed."""
         printer = self.printer
         entries = [
-            (symbol, f"the region where {listed([f'${printer.constraint(one)}$' for one in region.constraints])}")
-            for symbol, region in printer.regions.values()
+            (symbol, f"the region where {listed([f'${one}$' for one in conditions])}")
+            for conditions, symbol in printer.regions.items()
         ]
         for parameter in self._parameters:
             value = "" if parameter.value is None else f", now {_numbers(np.asarray(dense(parameter.value)))}"

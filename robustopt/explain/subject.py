@@ -126,7 +126,7 @@ def _contents(ambiguity: Any, printer: Printer) -> str:
     """What a set holds."""
     radius = figure(ambiguity.current_radius)
     if isinstance(ambiguity.radius, cp.Expression):
-        radius = f"${printer(ambiguity.radius)}$ (now {radius})"
+        radius = f"{radius} (the parameter ${printer(ambiguity.radius)}$)"
     match ambiguity:
         case sets.FiniteSet():
             return f"{_models(ambiguity)} and no others"

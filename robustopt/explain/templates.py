@@ -26,6 +26,7 @@ from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS, counted,
 
 _CHOICE = re.compile(r"(<<(?:no )?[\w=<]+:|//|>>)")
 _INSERT = re.compile(r"\[\[([\w ]+)(?::([^\]]+))?\]\]")
+_STRIPPED = "The words of this step are a docstring, which python -OO drops."
 _TWO_PIECES = r"\phi@_j, c@_j: the two pieces of the payoff: $\phi_1 = c_1 = 0$, $\phi_2 = 1$ and $c_2 = c$"
 
 
@@ -101,7 +102,7 @@ def told(step: Step, math: Math) -> str:
     """The step in words: what is true of the case, and what follows. It is empty for a step that changes nothing."""
     if _is_the_users(step):
         reason = f"{literal(step.rule.reason)} $$[[risk]] = [[value]]$$"
-    elif not (reason := _chosen(step.rule.reason, step)):
+    elif not (reason := _chosen(step.rule.reason or _STRIPPED, step)):
         return ""
     facts = listed(
         [fact for fact in dict.fromkeys(_chosen(one, step) for one in step.rule.conditions) if fact], ", and "

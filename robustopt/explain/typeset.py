@@ -84,7 +84,7 @@ def as_latex(formula: str, unicode: bool = False) -> str:
 
 
 def _grouped(text: str) -> str:
-    return text if re.fullmatch(r"[^\W_]*|.|\\name\{\w*\}|\([^()]*\)", text) else f"({text})"
+    return text if re.fullmatch(r"[^\W_]*|[\d.]+|.|\\name\{\w*\}|\([^()]*\)", text) else f"({text})"
 
 
 def _read(token: str, rest: Iterator[str]) -> str:

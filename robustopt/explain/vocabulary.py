@@ -81,7 +81,10 @@ def _noted(name: str) -> Callable[[Step], bool]:
     return lambda step: name in step.facts
 
 
-_SETS = "Single Members FiniteSet Polytope Box ChiSquare TotalVariation KullbackLeibler Wasserstein DelageYe TwoMoments"
+_SETS = (
+    "Single Members FiniteSet Polytope Box ChiSquare TotalVariation KullbackLeibler Wasserstein "
+    "TwoMoments MeanCovariance DelageYe"
+)
 CONDITIONS: dict[str, Callable[[Step], object]] = {
     "WR": lambda step: step.case.approach == "WR",
     "calls": lambda step: step.children,

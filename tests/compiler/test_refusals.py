@@ -163,3 +163,11 @@ def test_the_iterative_method_refuses_a_falling_measure_of_a_convex_loss():
     risk = ro.worst_case(ro.Mean() + 2 * ro.Gini(), cp.abs(w @ X), ro.FiniteSet(list(rows)))
     with pytest.raises(ro.ModelError, match="not monotone"):
         ro.Problem(cp.Minimize(risk), [cp.sum(w) == 1]).solve(method="iterative")
+
+
+@pytest.mark.parametrize("measure", [ro.Semideviation(1, 2), ro.ES(0.5) + ro.Expectile(0.8)], ids=str)
+@pytest.mark.parametrize("ambiguity", ["ellipsoid", "ball", "ball 1"])
+def test_a_measure_without_a_rule_is_not_told_of_the_rules_for_others(measure, ambiguity):
+    X, w = ro.Random(2), cp.Variable(2)
+    with pytest.raises(ro.UnsupportedError, match="loss: no rule takes this set with this measure"):
+        ro.Problem(cp.Minimize(ro.worst_case(measure, -w @ X, SETS[ambiguity]))).compile()

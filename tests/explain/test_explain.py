@@ -268,7 +268,7 @@ def test_no_internal_name_is_shown():
         assert not re.search(r"(var|param)\d|(policy|decision|parameter)\d\d|K_\d", text), text
     assert "f(decision1, X) = vector1ᵀ (X - decision1)₊ + 3 sum((decision1 - X)₊)" in texts[0]
     assert "vector1: your data, (0, 1, 2, 3, 4, 5, ...), with 8 components" in texts[0]
-    assert "radius parameter1 (now 0.5)" in texts[0]
+    assert "radius 0.5 (the parameter parameter1)" in texts[0]
     assert all("policy1.intercept" in text for text in (texts[1], texts[3]))
 
 
@@ -407,6 +407,7 @@ M = cp.Variable((2, 2), "M")
         (sp.eye(5, 2) @ w + np.arange(5), "matrix1 w + (0, 1, 2, 3, 4)"),
         (cp.norm(M, 2, axis=0), "Pnorm(M; 2, 0)"),
         (cp.geo_mean(w, [1, 3]), "GeoMean(w; (1, 3))"),
+        (cp.Variable(9, "v")[np.arange(2, 9)], "v[2:9]"),
         (w >= 0, "w ≥ 0"),
         (M >> 0, "M ⪰ 0"),
         (cp.SOC(x, w), "‖w‖_2 ≤ x"),

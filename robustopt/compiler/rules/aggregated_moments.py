@@ -22,6 +22,8 @@ from robustopt.evaluation.moments import Projection
 from robustopt.measures import Curve, split_moments
 from robustopt.measures.curve import Smooth
 
+_EXTENDED = "; its extension to this set is derived in the manual"
+
 
 def _straight_on(curve: Curve, left: float, right: float, flat: bool = False) -> bool:
     points = np.linspace(left, right, 201)
@@ -48,7 +50,7 @@ def _radius_law(case: Case) -> Law | None:
 
 @rule(
     "robust model from two moments",
-    f"{MAO}, Proposition 4 and (34); for a radius or a shape: {OURS[0].lower()}{OURS[1:]}",
+    f"{MAO}, Proposition 4 and (34)<<MeanCovariance: <<shape: {_EXTENDED}>> // {_EXTENDED}>>",
     TwoMoments,
     "MA2 MA1",
     needs.AFFINE,

@@ -293,7 +293,7 @@ def envelope(case: Case, builder: Builder) -> cp.Expression:
     "WR MA2",
     *EXPECTATIONS,
     needs.measure(
-        "a convex measure: a concave distortion, an expectile, or the largest of several",
+        "a concave distortion",
         lambda b: not b.extras and b.curve.is_concave and not b.curve.is_mixture,
     ),
     ON_SCENARIOS_OR_MONOTONE,

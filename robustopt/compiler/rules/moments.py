@@ -121,7 +121,7 @@ def mean_variance(case: Case, builder: Builder) -> cp.Expression:
 
 @rule(
     "worst case from two moments",
-    f"{LI}, Theorems 2 and 3; {PESENTI}, Theorem 5; {NGUYEN}, Theorem 5 and Propositions 7 to 12",
+    f"{LI}, Theorems 2 and 3; {PESENTI}, Theorem 5; {NGUYEN}, Theorem 5<<shape: , Propositions 7 to 12>>",
     needs.GELBRICH_BALLS,
     "WR",
     needs.AFFINE,

@@ -66,6 +66,8 @@ def needs_matrices(case: Case, reading: MovingLoss) -> bool:
     return case.ambiguity.norm == 2 and is_quadratic and reading.pieces is None and reading.square is None
 
 
+# A rule for curved losses is no near miss for another loss.
+CURVED = Need("", lambda case, builder: _is_curved(case.loss))
 LIPSCHITZ = needs_reading(
     "p=1 and a convex loss built from affine functions of the components that move by maxima, `logistic`, `huber`, "
     "`log_sum_exp` or one norm",

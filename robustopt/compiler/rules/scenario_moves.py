@@ -15,7 +15,7 @@ from robustopt.compiler.case import Case
 from robustopt.compiler.rule import OURS, Rank, rule
 from robustopt.compiler.rules import transport
 from robustopt.compiler.rules.legend import DUAL_NORM, MOVED, ORDERS, PRICE, RADIUS, SAMPLE, gain_row
-from robustopt.compiler.rules.moving import OWN_PIECES, needs_reading, read
+from robustopt.compiler.rules.moving import CURVED, OWN_PIECES, needs_reading, read
 from robustopt.compiler.rules.wasserstein_var import largest_reach
 from robustopt.compiler.step import Math
 from robustopt.losses.algebra import Value, pick, plus, shaped, symbolic, times
@@ -27,6 +27,7 @@ from robustopt.losses.score import score_of
     OURS,
     Wasserstein,
     "WR MA2 MA1",
+    CURVED,
     needs_reading(
         "p=inf and a convex function of one score",
         "the loss is a convex function of one score, which is affine in the components that move",

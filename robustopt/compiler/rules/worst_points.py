@@ -11,7 +11,7 @@ from robustopt.ambiguity.polyhedron import directions_of, distinct, is_polyhedra
 from robustopt.compiler import needs
 from robustopt.compiler.builder import Builder, TooLarge, never, require_affine
 from robustopt.compiler.case import Case
-from robustopt.compiler.rule import OURS, Need, Rank, rule
+from robustopt.compiler.rule import Need, Rank, rule
 from robustopt.compiler.rules import wasserstein
 from robustopt.compiler.rules.exposure import coefficient
 from robustopt.compiler.rules.legend import MOVED, NORM, PRICE, RADIUS, SAMPLE, TOP_WEIGHT, TOTAL
@@ -170,7 +170,7 @@ def steepest_slope(case: Case, builder: Builder) -> cp.Expression:
 
 @rule(
     "worst points of each scenario",
-    f"{ZENG}; {OURS}",
+    f"{ZENG}; derived in the manual",
     Wasserstein,
     "E",
     _RECOURSE,
