@@ -10,6 +10,7 @@ SAMPLE = np.array([[1.0, -2.0], [3.0, 5.0], [-4.0, 1.0]])
 X, q = ro.Random(2), cp.Variable(2, name="q")
 
 
+@pytest.mark.parametrize("ambiguity", [SAMPLE, ro.Wasserstein(SAMPLE, 1), ro.MeanCovariance.from_samples(SAMPLE)])
 @pytest.mark.parametrize(
     ("loss", "advice"),
     [
@@ -19,7 +20,7 @@ X, q = ro.Random(2), cp.Variable(2, name="q")
         (cp.square(q) @ X, "where X may have either sign"),
     ],
 )
-def test_the_advice_fits_the_flaw(loss, advice):
-    risk = ro.worst_case(ro.ES(0.5), loss, SAMPLE)
+def test_the_advice_fits_the_flaw(loss, advice, ambiguity):
+    risk = ro.worst_case(ro.ES(0.5), loss, ambiguity)
     with pytest.raises(ro.ModelError, match=f"not convex in the decisions.*{advice}"):
         ro.Problem(cp.Minimize(risk), [cp.sum(q) == 1]).solve()
