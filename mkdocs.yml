@@ -99,7 +99,8 @@ plugins:
           paths: [.]
           options:
             # Private names, and members that only the rules and the evaluator use.
-            filters: ["!^_[^_]", "!^(first_two|is_current|is_separable|member|moved|of|room|row_labels|tails)$"]
+            filters: ["!^_[^_]", "!^(first_two|is_current|is_separable|member|moved|of|room|row_labels|tails)$",
+              "!^(conic|has_fixed_matrices|has_light_tail|law_on|log_mgf|on_light_tail|on_sample|possible)$"]
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list # A table of arguments is too wide for the page.
             heading_level: 3

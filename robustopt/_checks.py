@@ -84,7 +84,11 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def in_prose(items: Sequence[str], last: str = " and ") -> str:
+    return ", ".join(items[:-1]) + last * (len(items) > 1) + "".join(items[-1:])
 
 
 def installation(extra: str) -> str:
@@ -137,14 +141,14 @@ def array(name: str, value: Any, dimensions: Sequence[int] = (1,), infinite: boo
         raise ModelError(f"{name} must hold real numbers: {error}.") from error
     if result.ndim not in dimensions:
         wanted = " or ".join(str(dimension) for dimension in dimensions)
-        raise ModelError(f"{name} must have {wanted} dimension(s), got shape {result.shape}.")
+        raise ModelError(f"{name} must be an array of dimension {wanted}, got shape {result.shape}.")
     if result.size == 0:
         raise ModelError(f"{name} is empty (shape {result.shape}).")
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
     if bad.any():
         first = tuple(np.argwhere(bad)[0])
         raise ModelError(
-            f"{name} has {result[first]}{position(value, first)} ({int(bad.sum())} such value(s) in all). "
+            f"{name} has {result[first]}{position(value, first)} ({counted(int(bad.sum()), 'such value')} in all). "
             "Drop or fill every NaN and infinity first."
         )
     result.flags.writeable = False
@@ -177,7 +181,7 @@ def labels(name: str, values: Iterable[Hashable]) -> Labels:
     result = tuple(values)
     repeated = [label for label, times in Counter(result).items() if times > 1]
     if repeated:
-        raise ModelError(f"{name} repeats the label(s) {listed(repeated)}. Rename or drop the copies.")
+        raise ModelError(f"{name} has repeated labels: {listed(repeated)}. Rename or drop the copies.")
     return result
 
 

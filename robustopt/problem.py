@@ -27,13 +27,15 @@ from robustopt.solving.ratio import Ratio, parts_of_ratio
 if TYPE_CHECKING:
     from robustopt.explain import Explanation
 
-_ROUNDS = """The objective is a ratio, and is solved in rounds (Dinkelbach, 1967). Each round maximizes the reward
-less the risk times the best ratio so far, plus a constant offset. The rounds end when no decision makes
-that difference positive. The program of one round follows."""
-_RULE = """The second stage follows an affine rule (Ben-Tal, Goryashko, Guslitzer and Nemirovski, 2004): its variables
-become policies, and its constraints must hold in every outcome of the set. The rule's value is safe, but may
-not be the best. The bound beside it comes from the exact second stage on distributions of the set that have
-few scenarios. The program of the rule follows."""
+_ROUNDS = """The objective is a ratio, which is not convex, so it is solved in rounds (Dinkelbach, 1967). Each round
+maximizes reward - price × risk, where the price is the best ratio found so far. A decision that makes this difference
+positive has a better ratio, which becomes the next price. When no decision does, the price is the best ratio. The
+problem of one round follows. Its objective also has a constant offset, which does not change the decision."""
+_RULE = """The second stage follows an affine rule (Ben-Tal, Goryashko, Guslitzer and Nemirovski, 2004). This means that
+each of its variables is an affine function of X, whose coefficients are chosen beforehand, and that its constraints
+must hold at every outcome. A freer second stage could only cost less, so the rule gives an upper bound on the optimal
+value. The result's lower bound comes from solving the exact second stage on a few scenarios. The problem under the
+rule follows."""
 
 
 class Problem:

@@ -32,7 +32,11 @@ class Program:
 
     @property
     def kind(self) -> str:
-        """One of "LP", "QP", "SOCP", "SDP", "EXP" and "POW" (by cone), with "MI" before it for integers."""
+        """The class of the program, with "MI" before it if the program has integers.
+
+        The classes are "LP" (linear), "QP" (quadratic), "SOCP" (second-order cone), "SDP" (semidefinite), "EXP"
+        (exponential cone) and "POW" (power cone).
+        """
         return self._compiled.kind
 
     @property

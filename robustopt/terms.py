@@ -147,7 +147,8 @@ def _matched(loss: Any, ambiguity: Any) -> tuple[Loss, Ambiguity]:
         )
     ambiguity = ambiguity.aligned(reading.random.labels)
     if ambiguity.size != reading.size:
-        raise ModelError(f"X has {reading.size} component(s), but ambiguity is {ambiguity}, with {ambiguity.size}.")
+        components = _checks.counted(reading.size, "component")
+        raise ModelError(f"X has {components}, but ambiguity is {ambiguity}, with {ambiguity.size}.")
     return reading, ambiguity
 
 

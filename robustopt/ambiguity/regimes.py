@@ -52,7 +52,8 @@ class Regimes(Ambiguity):
         found = [one.aligned(labels) for one in found]
         for index, one in enumerate(found):
             if one.size != found[0].size:
-                raise ModelError(f"sets[{index}] has {one.size} component(s), but sets[0] has {found[0].size}.")
+                components = _checks.counted(one.size, "component")
+                raise ModelError(f"sets[{index}] has {components}, but sets[0] has {found[0].size}.")
         lower, upper = _bounds(probabilities, len(found), names)
         self._set(sets=tuple(found), lower=lower, upper=upper)
 

@@ -144,7 +144,9 @@ class NaturalRiskStatistic(Frozen):
         return self * (1 / _checks.number("A statistic's divisor", divisor, 0, ends="()"))
 
     def __repr__(self) -> str:
-        counts = f"{len(self.weights)} weighting(s) of {len(self.weights[0])} scenario(s)"
+        counts = (
+            f"{_checks.counted(len(self.weights), 'weighting')} of {_checks.counted(len(self.weights[0]), 'scenario')}"
+        )
         return f"NaturalRiskStatistic({counts}, scale={self.scale:g})"
 
     @cached_property

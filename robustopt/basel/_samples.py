@@ -29,7 +29,7 @@ def order_weights(measure: Measure, size: int) -> Array:
 
 def named(name: str, scenarios: Any, count: int | None) -> dict[str, Any]:
     """`count` scenarios, or any number but 0, under names for messages. An array or a frame holds one a row."""
-    wanted = f"{count or 'at least 1'} sample(s)"
+    wanted = _checks.counted(count, "sample") if count else "at least 1 sample"
     if isinstance(scenarios, Mapping):
         found = {f"{name}[{key!r}]": sample for key, sample in scenarios.items()}
     elif isinstance(scenarios, str) or not np.iterable(scenarios):

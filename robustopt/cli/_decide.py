@@ -17,7 +17,7 @@ from robustopt.applications._sets import SET_OPTIONS
 from robustopt.applications._strategy import Decision, Posed, Strategy, prepared
 from robustopt.applications._sweeps import frontier_of, sweep_of
 from robustopt.applications._trades import Holdings, trades_to
-from robustopt.cli import _facts, _model, _show
+from robustopt.cli import _facts, _model, _pictures, _show
 from robustopt.cli._findings import Findings, Position
 from robustopt.cli._holdings import read_holdings
 from robustopt.cli._input import given, latest_prices, load, load_with_index, only_with, row_probabilities
@@ -190,16 +190,7 @@ def _sweep(strategy: Strategy, sample: Sample, radius: Any, arguments: Namespace
 def _write(found: Findings, arguments: Namespace) -> None:
     sweep = found.sweep
     if arguments.plot:
-        if arguments.picture not in (None, "decision"):
-            drawn = _model.picture(arguments.picture, found)
-        elif arguments.picture or sweep is None:
-            drawn = ro.plot.decision(_show.decisions_in_use(found))
-        elif arguments.sweep:
-            name = "risk" if getattr(found.strategy, "objective", "risk") in ("risk", "parity") else "objective"
-            drawn = ro.plot.radius_sweep(sweep.values.rename(name), sweep.decisions)
-        else:
-            drawn = ro.plot.frontier(sweep.values.rename("risk"))
-        ro.plot.save(drawn, arguments.plot)
+        ro.plot.save(_pictures.of_decision(found, arguments), arguments.plot)
     if arguments.output:
         entry, amount = _show.nouns(found)
         decision = found.best.decision.rename(amount).rename_axis(entry)

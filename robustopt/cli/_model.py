@@ -1,4 +1,4 @@
-"""The parts that the deciding commands share with `risk`: the radius, the set, the comparison and its pictures."""
+"""The parts that the deciding commands share with `risk`: the radius, the set and the comparison."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import robustopt as ro
-from robustopt.ambiguity import Ambiguity, Members
+from robustopt.ambiguity import Ambiguity
 from robustopt.applications._radius import CONFIDENCE, FOLDS, bootstrap_radius, cross_validated, default_radius
 from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Strategy
@@ -139,19 +139,3 @@ def nominal_of(found: Findings) -> Any:
     if found.term.reading.is_affine or isinstance(nominal, ro.Empirical):
         return nominal
     return ro.Empirical(found.sample.table, found.sample.probabilities)
-
-
-def picture(name: str, found: Findings) -> Any:
-    """A picture of the measure, or of the loss of the best decision."""
-    strategy, loss, ambiguity, nominal = found.strategy, found.loss, found.term.ambiguity, nominal_of(found)
-    if name == "distortion":
-        return ro.plot.distortion(strategy._measure)
-    centre, order = ro.robust_model(loss, nominal), 1 if strategy._approach == "MA1" else 2
-    if name == "stress":
-        if strategy._approach != "WR":
-            return ro.plot.stress(centre, ro.robust_model(loss, ambiguity, order))
-        return ro.plot.stress(centre, ro.robust_model(loss, strategy._term(loss, ambiguity).worst_distribution()))
-    members = {"nominal": centre}
-    if isinstance(ambiguity, Members):
-        members = {f"block {k}": ro.robust_model(loss, model) for k, model in enumerate(ambiguity.models, 1)}
-    return ro.plot.models(members, {f"MA{order}": ro.robust_model(loss, ambiguity, order)})

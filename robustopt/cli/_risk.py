@@ -18,7 +18,7 @@ from robustopt.applications._plausibility import warn_of_amounts
 from robustopt.applications._sample import Sample
 from robustopt.applications._strategy import Formulation, Strategy, prepared
 from robustopt.applications._trades import Holdings
-from robustopt.cli import _model
+from robustopt.cli import _model, _pictures
 from robustopt.cli._findings import Findings, Position
 from robustopt.cli._holdings import read_holdings
 from robustopt.cli._input import described, given, latest_prices, load, only_with, read, row_probabilities
@@ -75,7 +75,7 @@ def risk(arguments: Namespace, report: Report) -> None:
         strategy, sample, model, term, wording, best, holdings=holdings, comparison=comparison, radius=radius
     )
     if arguments.plot:
-        ro.plot.save(_model.picture(arguments.picture or "stress", found), arguments.plot)
+        ro.plot.save(_pictures.of_risk(arguments.picture or "stress", found), arguments.plot)
     if arguments.output:
         write_csv(comparison[["value", "reason"]].rename_axis("approach"), arguments.output)
     _show(found, comparison, arguments, report)

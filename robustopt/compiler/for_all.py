@@ -219,13 +219,21 @@ class ForAll(cp.Constraint):
 
 
 def for_all(constraints: cp.Constraint | Sequence[cp.Constraint], region: Region) -> list[cp.Constraint]:
-    """Constraints for `ro.Problem` that hold wherever X lies in `region`: one for each that is given, in order.
+    """Make constraints robust, so that they must hold at every value of X in a region.
 
-    Each may be a scalar, a vector or a matrix, with `<=`, `>=` or `==`. An equality must be affine in X. An inequality
-    may also hold sums of maxima of affine pieces, and concave functions of X alone, on its smaller side. It may be any
-    convex function of X on a polytope with few vertices, and a scalar quadratic or a 2-norm on an ellipsoid.
+    An equality must be affine in X. On its smaller side, an inequality may also contain sums of maxima of affine
+    pieces, and concave functions of X alone. If the region is a polytope with few vertices, that side may be any convex
+    function of X. If the region is an ellipsoid, it may be one quadratic or one 2-norm.
 
-    Each returned constraint has `dual_value` and `worst_point()`. One that holds no X is returned as it is.
+    Args:
+        constraints: One cvxpy constraint or a list of them, written with `<=`, `>=` or `==`. Each may be a scalar, a
+            vector or a matrix.
+        region: The values that X can take.
+
+    Returns:
+        A list of constraints for `ro.Problem`, one for each that was given. After a solve, each has a `dual_value`, and
+        its method `worst_point()` gives the value of X at which it is tightest. A constraint that does not contain X
+        is returned as it is.
     """
     if not isinstance(region, Region):
         raise ModelError(f"region must be a Region, such as ro.Region([cp.abs(X) <= 1]), got {brief(repr(region))}.")

@@ -126,7 +126,7 @@ def _standardized(samples: Array, method: Callable[[Array], _Fit], subject: str,
     rows, size = samples.shape
     if rows < size + 2:
         raise ModelError(
-            f"{subject} needs at least {size + 2} rows for {size} column(s), got {rows}. "
+            f"{subject} needs at least {size + 2} rows for {_checks.counted(size, 'column')}, got {rows}. "
             f"Give more rows or fewer columns, or {remedy}."
         )
     center = np.median(samples, axis=0)

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
+from robustopt._checks import counted
 from robustopt.compiler.program import Program
 from robustopt.explain import subject
 from robustopt.explain.derivation import Formulation, Node, formulas_in, heads, ranged
@@ -14,7 +15,7 @@ from robustopt.explain.printer import RISK
 from robustopt.explain.statement import Kind, Statement
 from robustopt.explain.typeset import literal, symbols
 from robustopt.explain.verdict import exactness, size
-from robustopt.explain.vocabulary import FORMULAS, counted
+from robustopt.explain.vocabulary import FORMULAS
 
 _MOST_ROWS = 40  # Of the user's constraints.
 _MOST_REPEATED = 4  # Of those, in the program, after the problem has listed them.

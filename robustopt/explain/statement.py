@@ -9,13 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from robustopt._checks import counted, in_prose
 from robustopt.compiler.program import Program
 from robustopt.compiler.step import Step
 from robustopt.explain.derivation import Formulation, Node, folded, ranged
 from robustopt.explain.layout import Display
 from robustopt.explain.printer import ATOM, RISK, SUM, Printed, Printer, space
 from robustopt.explain.typeset import GREEK, as_text, letters, renamed
-from robustopt.explain.vocabulary import counted, figure, listed
+from robustopt.explain.vocabulary import figure
 from robustopt.losses.algebra import dense
 
 _MOST_NAMED = 20  # Characters of the decisions that are written out as arguments of the loss.
@@ -110,7 +111,7 @@ class Statement:
         """The meanings of the symbols that stand for the user's data, once all that holds them has been printed."""
         printer = self.printer
         entries = [
-            (symbol, f"the region where {listed([f'${one}$' for one in conditions])}")
+            (symbol, f"the region where {in_prose([f'${one}$' for one in conditions])}")
             for conditions, symbol in printer.regions.items()
         ]
         for parameter in self._parameters:

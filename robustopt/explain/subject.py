@@ -10,11 +10,12 @@ import cvxpy as cp
 
 from robustopt import ambiguity as sets
 from robustopt import measures
+from robustopt._checks import counted, in_prose
 from robustopt.compiler.program import Part
 from robustopt.distributions import Empirical, Model, Normal, StudentT
 from robustopt.explain.printer import Printer
 from robustopt.explain.typeset import literal
-from robustopt.explain.vocabulary import CONDITIONS, counted, figure, listed, norm_name
+from robustopt.explain.vocabulary import CONDITIONS, figure, norm_name
 from robustopt.measures import Measure
 
 _ORDERS = {
@@ -104,7 +105,7 @@ def _model(model: Model) -> str:
 
 def _models(members: sets.Members) -> str:
     kinds = list(dict.fromkeys(map(_model, members.models)))
-    return counted(len(members.models), "model") + (f" (each {listed(kinds, ' or ')})" if len(kinds) <= 3 else "")
+    return counted(len(members.models), "model") + (f" (each {in_prose(kinds, ' or ')})" if len(kinds) <= 3 else "")
 
 
 def _limits(ambiguity: Any, printer: Printer) -> Iterator[str]:

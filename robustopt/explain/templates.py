@@ -19,10 +19,11 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from robustopt._checks import counted, in_prose
 from robustopt.compiler.rules.legend import PHRASES
 from robustopt.compiler.step import Math, Step
 from robustopt.explain.typeset import literal
-from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS, counted, figure, listed
+from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS, figure
 
 _CHOICE = re.compile(r"(<<(?:no )?[\w=<]+:|//|>>)")
 _INSERT = re.compile(r"\[\[([\w ]+)(?::([^\]]+))?\]\]")
@@ -104,7 +105,7 @@ def told(step: Step, math: Math) -> str:
         reason = f"{literal(step.rule.reason)} $$[[risk]] = [[value]]$$"
     elif not (reason := _chosen(step.rule.reason or _STRIPPED, step)):
         return ""
-    facts = listed(
+    facts = in_prose(
         [fact for fact in dict.fromkeys(_chosen(one, step) for one in step.rule.conditions) if fact], ", and "
     )
     inner = FORMULAS["risk"](step.children[0]) if step.children else ""
@@ -130,7 +131,7 @@ def with_numbers(text: str, steps: Sequence[Step]) -> str:
         shown = list(dict.fromkeys(map(figure, sorted(values))))
         if noun and len(shown) == 1:
             return counted(int(values[0]), noun)
-        span = listed(shown, " or ") if len(shown) <= 3 else f"from {shown[0]} to {shown[-1]}"
+        span = in_prose(shown, " or ") if len(shown) <= 3 else f"from {shown[0]} to {shown[-1]}"
         return f"{span} {noun}s" if noun else span
 
     return _INSERT.sub(number, text)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 
+from robustopt._checks import counted, in_prose
 from robustopt.compiler.program import Program
-from robustopt.explain.vocabulary import counted, listed
 from robustopt.losses.policy import hold_a_policy
 
 _KINDS = {
@@ -69,7 +69,7 @@ def size(program: Program) -> str:
     sides = Counter(c.args[0].shape[-1] for c in program.problem.constraints if type(c).__name__ == "PSD")
     sides.update(v.shape[-1] for v in program.problem.variables() if v.attributes["PSD"])
     if sides:
-        blocks = listed([rf"{count:,} of size ${side} \times {side}$" for side, count in sorted(sides.items())])
+        blocks = in_prose([rf"{count:,} of size ${side} \times {side}$" for side, count in sorted(sides.items())])
         sentences.append(f"It has these matrix inequalities: {blocks}.")
     if len(program.problem.variables()) > len(program.variables):
         sentences.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,6 @@ from robustopt.losses.algebra import is_zero
 from robustopt.measures import Branch, split_moments
 
 _MOST_LISTED = 6  # Entries of a vector that a sentence shows.
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def listed(items: Sequence[str], last: str = " and ") -> str:
-    return ", ".join(items[:-1]) + last * (len(items) > 1) + "".join(items[-1:])
 
 
 def figure(value: Any) -> str:

@@ -157,20 +157,21 @@ def test_sweep_frontier_and_explanation(run):
 
 
 @pytest.mark.parametrize(
-    "line",
+    ("line", "label"),
     [
-        "portfolio r.csv",
-        "portfolio r.csv --sweep --radii 0,0.01",
-        "portfolio r.csv --frontier --targets -1,-0.5",
-        "portfolio r.csv --ambiguity polytope --picture models",
-        "portfolio r.csv --picture distortion",
-        "risk r.csv --weights equal",
-        "backtest r.csv --hold 30",
+        ("portfolio r.csv", "weight (% of wealth)"),
+        ("newsvendor --no-compare", "order (units)"),
+        ("portfolio r.csv --sweep --radii 0,0.01", "risk in a day (% of wealth)"),
+        ("portfolio r.csv --frontier --targets -1,-0.5", "target for the expected return in a day (%)"),
+        ("portfolio r.csv --ambiguity polytope --picture models", "expected excess over x (% of wealth)"),
+        ("portfolio r.csv --picture distortion", "distorted probability"),
+        ("risk r.csv --weights equal", "threshold x for the loss in a day (% of wealth)"),
+        ("backtest r.csv --hold 30", "wealth (1 at the start)"),
     ],
 )
-def test_pictures(run, line):
+def test_pictures_name_their_units(run, line, label):
     run(f"{line} --plot picture.svg")
-    assert "<svg" in Path("picture.svg").read_text(encoding="utf-8")
+    assert label in Path("picture.svg").read_text(encoding="utf-8")
 
 
 @pytest.mark.filterwarnings("error::robustopt.data.DataWarning")

@@ -112,7 +112,7 @@ def as_support(support: Any, size: int, labels: Labels | None) -> Support:
     if isinstance(support, Region):
         support = support.aligned(labels)
         if support.size != size:
-            raise ModelError(f"support is a region of {support.size} component(s), but X has {size}.")
+            raise ModelError(f"support is a region of {_checks.counted(support.size, 'component')}, but X has {size}.")
         if support.parameters or not support.conic.is_box:
             return support
         support = support.conic.bounds

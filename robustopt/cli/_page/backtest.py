@@ -7,6 +7,7 @@ from argparse import Namespace
 import numpy as np
 import pandas as pd
 
+from robustopt._checks import counted, in_prose
 from robustopt.applications import Backtest
 from robustopt.applications._allocation import Portfolio
 from robustopt.applications._backtest import LEVEL
@@ -14,7 +15,7 @@ from robustopt.cli import _show
 from robustopt.cli._backtest import BASELINES, FIGURES, NAME
 from robustopt.cli._meaning import Wording
 from robustopt.cli._page.losses import WORST_ROWS
-from robustopt.cli._page.units import counted, in_prose, percent
+from robustopt.cli._page.units import percent
 from robustopt.cli._report import Report, figure, row_label, with_flags
 from robustopt.report import Bars, Block, Curve, Lines, Page, Section, Table, Tile
 from robustopt.report._axes import Style

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+from robustopt._checks import counted
 from robustopt.cli._findings import Findings, Position
-from robustopt.cli._page.units import counted
 from robustopt.cli._report import figure
 from robustopt.evaluation import TOLERANCE
 from robustopt.report import Block, Section, Table, Tile

@@ -8,11 +8,12 @@ import time
 import pandas as pd
 
 import robustopt as ro
+from robustopt._checks import counted
 from robustopt.applications._allocation import Tracker
 from robustopt.applications._inventory import Inventory
 from robustopt.cli import _show
 from robustopt.cli._findings import Findings
-from robustopt.cli._page.units import Unit, counted, percent
+from robustopt.cli._page.units import Unit, percent
 from robustopt.errors import RobustOptError
 from robustopt.evaluation import TOLERANCE
 from robustopt.evaluation.conic import PRIMAL

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import pandas as pd
 
+from robustopt._checks import counted, in_prose
 from robustopt.applications._allocation import Allocation, Tracker
 from robustopt.cli import _show
 from robustopt.cli._findings import Findings
 from robustopt.cli._page import alternatives, check, contributions, losses
 from robustopt.cli._page.transcript import Transcript
-from robustopt.cli._page.units import Unit, counted, in_prose, percent
+from robustopt.cli._page.units import Unit, percent
 from robustopt.cli._report import Report, figure, money, row_label
 from robustopt.report import Bars, Block, Code, Page, Section, Table, Tile
 

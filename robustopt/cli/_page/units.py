@@ -21,15 +21,6 @@ def percent(share: float) -> str:
     return figure(share, "z.2%")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def in_prose(items: list[str]) -> str:
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
-
-
 @dataclass(frozen=True)
 class Unit:
     """What a loss or a risk is counted in. If it is a share of a known `wealth`, it is given in money too."""
