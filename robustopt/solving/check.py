@@ -18,6 +18,7 @@ from robustopt.evaluation.worst_points import Search
 from robustopt.losses.algebra import brief, dense, value_at
 from robustopt.solving import residuals
 from robustopt.solving.attempt import Outcome
+from robustopt.solving.hidden import hidden_breach
 from robustopt.solving.residuals import magnitude, variable_sizes
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Status
@@ -36,6 +37,7 @@ class Verdict:
         size: The denominator of relative errors in the objective.
         disagreement: The relative distance of the program from the evaluated risks, in the objective or in a limit.
         violation: The largest relative violation of a constraint, and `violated` that constraint.
+        breach: A violation that is small beside the huge terms of its constraint, but that no small step mends.
         understates: Whether the program promised less risk than there is.
         is_doubtful: Whether the answer hides in the solver's last digits, so that another scale may change it.
         state: The user's variables and duals, with their values.
@@ -54,6 +56,7 @@ class Verdict:
     disagreement: float = 0.0
     violation: float = math.inf
     violated: str = ""
+    breach: str = ""
     understates: bool = False
     is_doubtful: bool = False
     state: Sequence[tuple[cp.Variable, Any]] = ()
@@ -95,8 +98,8 @@ class Verdict:
     def __str__(self) -> str:
         if self.missing and not self.passes:
             return f"for a program that lacks {sum(map(len, self.missing.values()))} of the worst points"
-        if self.flaw:
-            return f"but {self.flaw}"
+        if self.flaw or self.breach:
+            return f"but {self.flaw or self.breach}"
         if self.is_too_coarse:
             return f"for a program that is still {self.gap:.1e} too coarse"
         if not self.is_feasible:
@@ -126,6 +129,7 @@ def check(outcome: Outcome, settings: Settings) -> Verdict:
     size = abs(value) if outcome.reach > 1 / FAINT else _size(objective, value, sizes, risks) or unit
 
     violation, violated = _worst_violation(program, sizes, risks, tolerance)
+    unseen, breach = hidden_breach(outcome, risks, size) if violation <= tolerance else (0.0, "")
     # A search that was stopped may hold a decision whose added variables are not at their best.
     error = (
         max(abs(promised - value), _error_in_limits(program, risks, tolerance))
@@ -141,8 +145,9 @@ def check(outcome: Outcome, settings: Settings) -> Verdict:
         bound=bound,
         size=size,
         disagreement=max([_relative(error, size), *(one.uncertainty for one in assessments)]),
-        violation=violation,
+        violation=max(violation, unseen),
         violated=violated,
+        breach=breach if unseen > tolerance else "",
         understates=sign * (value - promised) > outcome.slack or violation > tolerance,
         is_doubtful=not objective.is_constant()
         and (hidden or has_zero_risk or len(zeros) == len(program.variables) > 0),

@@ -18,7 +18,7 @@ from robustopt.solving.model import Model
 from robustopt.solving.result import Result
 from robustopt.solving.settings import Settings
 from robustopt.solving.solvers import Accuracy, Status
-from robustopt.solving.tolerances import TOLERANCE
+from robustopt.solving.tolerances import SLIGHT, TOLERANCE
 
 
 class NoOptimum(Exception):
@@ -154,7 +154,7 @@ class History:
             # Each round proves a bound, also one whose own decision got no value.
             doubt = max(one.uncertainty for one in answer.assessments)
             answer = replace(answer, bound=self.bounds[1], disagreement=doubt)
-        if answer is not None:
+        if (answer := answer or self._nearly_feasible()) is not None:
             return self._accept(answer, out_of_time)
         if (denial := self.no_optimum) is not None:
             program = denial.attempt.form.program
@@ -167,6 +167,12 @@ class History:
         lines = ["No answer passed the check. Tried:", *(f"- {line}" for line in self.log), self._advice()]
         cause = next((outcome.error for outcome in self.outcomes if outcome.error), None)
         raise SolverError("\n".join(lines).rstrip()) from cause
+
+    def _nearly_feasible(self) -> Verdict | None:
+        """A decision whose one fault is a slight hidden breach. A limit at the very edge may allow no better."""
+        found = [one for one in self.verdicts if one.breach and one.violation < SLIGHT]
+        found = [replace(one, tolerance=SLIGHT) for one in found if replace(one, violation=0.0).passes]
+        return min(found, key=lambda verdict: verdict.violation, default=None)
 
     def _combined(self, verdicts: list[Verdict]) -> Verdict:
         """The best feasible decision of all, with the best of these verdicts' bounds that it does not refute."""
@@ -184,6 +190,11 @@ class History:
             return "The program is unbounded on the first of its worst points. Give the first decisions bounds."
         if self.verdicts and self.outcomes[-1].attempt.form.program.has_integers:
             return "Solvers take 1e-9 for an integer, which a large multiplier exposes. Tighten bounds and big-Ms."
+        if any(verdict.breach for verdict in self.verdicts):
+            return (
+                "Huge terms that cancel hide the small ones from the solvers. Make their difference a variable of its "
+                "own: write 1e9 * d + y <= 3 and d >= 0 in place of 1e9 * (x - 1) + y <= 3 and x >= 1."
+            )
         if self.settings.form == "textbook":
             return "The printed programs can be ill-conditioned; form='reduced' has the same value."
         return "" if self.settings.solver is None else "With solver unset, others are tried too."

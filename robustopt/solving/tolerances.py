@@ -22,6 +22,9 @@ NOISE = 1e-7
 ROUNDING = 1e-12
 """A number below this share of its terms is what floating point leaves of 0."""
 
+LAST_BITS = 2.0**-51
+"""The share of its terms by which floating point alone can make a row miss."""
+
 SLIGHT = 1e-3
 """A quantity below this share of what stands beside it is in the solver's last digits. If the objective is, or a
 loss's variation beside its level, then the answer is solved for again at a scale that shows it."""

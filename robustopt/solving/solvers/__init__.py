@@ -21,6 +21,7 @@ from robustopt.solving.solvers.scs import Scs
 __all__ = [
     "DEFAULT",
     "DENSE",
+    "SIMPLEX",
     "Accuracy",
     "Request",
     "Solution",
@@ -36,6 +37,7 @@ ADAPTERS: dict[str, Solver] = {
     solver.name: solver for solver in (Clarabel(), Gurobi(), Highs(), Mosek(), Scip(), Scs())
 }
 DEFAULT = ADAPTERS["CLARABEL"]  # It also solves the master programs of the iterative methods.
+SIMPLEX = ADAPTERS["HIGHS"]  # For the check's own linear programs.
 DENSE = Dense()  # Our own, for the working-set method's large programs. It cannot be asked for by name.
 _FEW_ROWS = FewRows()  # The same, for the large linear counterparts of policies.
 _MANY_VARIABLES = 5000  # With fewer, Clarabel is as fast on those.
