@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from robustopt._checks import Array
 from robustopt._console import printable
 from robustopt._cvxpy import Atom, Equality, Leaf, own_domain
+from robustopt.losses.spelling import spelled
 
 Value = Any  # An array, a sparse matrix or an expression.
 
@@ -177,7 +178,7 @@ def interval(expression: cp.Expression) -> tuple[Array, Array]:
 
 
 def brief(expression: Any, most: int = 120) -> str:
-    """An expression on one line, with large constants shortened."""
+    """An expression on one line, about as the user wrote it, with large constants shortened."""
     with np.printoptions(threshold=4, edgeitems=1, precision=4):
-        text = " ".join(str(expression).split())
+        text = " ".join(spelled(expression).split())
     return text if len(text) <= most else printable(f"{text[: most * 2 // 3]} … {text[-most // 4 :]}")
