@@ -6,7 +6,8 @@ Each scenario splits over the levels of the spectrum and the pieces of the loss,
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cvxpy as cp
@@ -73,6 +74,11 @@ def steepest(structure: Structure, ball: Wasserstein) -> Array:
     return slopes[np.linalg.norm(slopes, ball.dual_norm, axis=1).argmax()]
 
 
+def _model_of(found: Assessment) -> Model:
+    assert found.worst is not None
+    return found.worst()
+
+
 class Transport(Primal):
     def __init__(self, ball: Wasserstein, structure: Structure, blocks: Blocks | None = None):
         self.ball, self.structure, self.any_slope = ball, structure, structure.is_affine
@@ -85,6 +91,8 @@ class Transport(Primal):
         self.columns = self.blocks.columns[self.blocks.block]  # Those of X that each piece holds.
         self.step_slopes = ball._pushes_in(self.columns, self.blocks.slope)
         self.pushes = ball.current_radius * np.linalg.norm(self.step_slopes, ball.dual_norm, axis=1)
+        # A solver scatters specks of probability far away, so a worst case that is known otherwise is the one to show.
+        self.in_closed_form: Callable[[Branch], Assessment | None] = lambda branch: None
         self.is_free = ball.support is None and not structure.long
         self.most_levels = max(
             4, MOST_CELLS // (self.values.size * (1 if self.is_free else 1 + self.blocks.slope.shape[1]))
@@ -105,7 +113,8 @@ class Transport(Primal):
             if higher[1].p > self.ball.p and self._escapes():
                 raise InfiniteRiskError(TOO_HIGH)
             return worst_higher_order(self.ball, self.structure, *higher, self.scale)
-        return super().worst(branch)
+        found = super().worst(branch)
+        return replace(found, worst=lambda: _model_of(self.in_closed_form(branch) or found)) if found.worst else found
 
     def aggregate(self, branch: Branch, order: int) -> Assessment:
         if self.ball.p == 1 and order == 2 and self._escapes():

@@ -33,8 +33,10 @@ from robustopt.losses import Loss
 from robustopt.measures import Branch, Curve, Expectile, HigherOrder, split_moments
 
 _METHOD = "the nominal law, moved along the steepest direction of the loss"
+_MOVED = "the centre, with outcomes moved along the steepest direction of the loss"
 _UNMOVED = "the nominal law, as no move within the ball changes the loss"
 _RARE = 1e-9  # The probability that is sent far away where the supremum is not attained.
+_NEARLY = 1e-7  # A solver's decision leaves a scenario this near a kink, beside the reach, and not on it.
 
 
 @adversary.register
@@ -46,7 +48,12 @@ def _(ball: Wasserstein, loss: Loss) -> Adversary:
         return Shifts(ball, loss)
     if not isinstance(ball.center, Empirical):
         raise UnsupportedError("a nonlinear loss needs a sample as the centre of the ball")
-    return Bounded(ball, loss) if structure.is_affine else transport_for(ball, structure)
+    if structure.is_affine:
+        return Bounded(ball, loss)
+    opponent = transport_for(ball, structure)
+    if ball.p == 1 and structure.is_convex_piecewise:
+        opponent.in_closed_form = lambda branch: inside_support(ball, Shifts(ball, loss), branch)
+    return opponent
 
 
 def worst_on_the_line(curve: Curve, nominal: Law, reach: float, p: float) -> float:
@@ -56,6 +63,10 @@ def worst_on_the_line(curve: Curve, nominal: Law, reach: float, p: float) -> flo
     if Branch(curve).quantile is not None:
         return curve.of(WorstQuantiles(nominal, reach, p))
     return projection(curve, nominal, reach).value
+
+
+def _is_straight_at(curve: Curve, end: float) -> bool:
+    return not curve.smooth or any(end in span for span in curve.bridges)
 
 
 class Shifts(Adversary):
@@ -135,7 +146,7 @@ class Shifts(Adversary):
             value,
             _METHOD,
             self.scale,
-            worst=lambda: self._moved(*self._shifts(curve)),
+            worst=lambda: self._along_a_steepest_piece(curve) or self._moved(*self._shifts(curve)),
             stress=self._stress(Branch(curve), self.reach * gain),
             knots=lambda: self.nominal.breaks if curve.smooth else knots,
         )
@@ -211,19 +222,46 @@ class Shifts(Adversary):
             size = 1.0 if math.isinf(self.ball.p) else (masses @ np.abs(shifts) ** self.ball.p) ** (1 / self.ball.p)
             return masses, self.reach * shifts / size
         side = 1 if abs(slopes[0]) >= abs(slopes[-1]) else -1
-        is_straight = not curve.smooth or any((1 - side) / 2 in span for span in curve.bridges)
+        is_straight = _is_straight_at(curve, (1 - side) / 2)
         mass = masses[::side][0] if is_straight and self.loss.is_affine else self.rare * min(masses[::side][0] * 1e3, 1)
         return np.array([mass, 1 - mass])[::side], np.array([math.copysign(self.reach, slopes[::side][0]) / mass, 0])[
             ::side
         ]
 
+    def _along_a_steepest_piece(self, curve: Curve) -> Model | None:
+        """At p=1, a finite move attains the worst case if the tail of most weight has scenarios on a steepest piece."""
+        if self.loss.is_affine or self.losses is None or not _is_straight_at(curve, 0.0):
+            return None
+        centre, order = self.ball.center, np.argsort(-self.losses)
+        rows, weights, losses = centre.rows[order], centre.weights[order], self.losses[order]
+        # Scenarios with equal losses have an equal claim to the tail.
+        tie = np.unique(-losses, return_inverse=True)[1]
+        totals = np.bincount(tie, weights)
+        room = (steps_of(curve)[1][0] - (running(totals) - totals))[tie]
+        for direction in (self.direction, self._own_direction(rows[room > _RARE])):
+            gains = self.loss.on(rows + self.reach * direction) - losses
+            steep = weights * (gains > (1 - _NEARLY) * self.reach) * (room > _RARE)
+            if steep.any():
+                shares = room / np.bincount(tie, steep)[tie].clip(_RARE**2)
+                moving = steep * np.where(shares < 1 - _RARE, shares, 1)
+                atoms = np.vstack([rows, rows + self.reach / moving.sum() * direction])
+                masses = np.append(weights - moving, moving)
+                return centre.moved(atoms[masses > 0], masses[masses > 0])._with(note=_MOVED)
+        return None
+
+    def _own_direction(self, rows: Array) -> Array:
+        """As `direction`, for the steepest of the pieces on which some scenarios lie. Several may be as steep."""
+        assert self.loss.structure is not None
+        pieces, felt = self.loss.structure.maxima, self.ball._felt(self.loss.structure)
+        values = pieces.constant + rows @ pieces.slope.T
+        pushes = felt.slope + sum(felt.maxima.slope[one[values[:, one].argmax(axis=1)]] for one in pieces.groups)
+        push = max(pushes, key=lambda push: np.linalg.norm(push, self.ball.dual_norm), default=felt.slope)
+        return self.ball._moves(unit_direction(push, self.ball.norm)) / self.lipschitz
+
     def _moved(self, masses: Array, shifts: Array, rise: Callable[[Array, Array], Array] | None = None) -> Model:
         """The centre with the loss raised by `shifts`, or by rise(loss, shift), on stretches of outcomes."""
         centre, direction = self.ball.center, self.direction
-        edges, note = (
-            running(masses),
-            "the centre, with outcomes moved along the steepest direction of the loss",
-        )
+        edges = running(masses)
         rise = rise or (lambda losses, shift: shift)
         if self.losses is not None:
             order = np.argsort(-self.losses)
@@ -233,7 +271,7 @@ class Shifts(Adversary):
             middle = (cuts[1:] + cuts[:-1]) / 2
             source = order[np.searchsorted(own, middle)]
             moves = rise(self.losses[source], shifts[np.searchsorted(edges, middle)])
-            return centre.moved(centre.rows[source] + np.outer(moves, direction), np.diff(cuts))._with(note=note)
+            return centre.moved(centre.rows[source] + np.outer(moves, direction), np.diff(cuts))._with(note=_MOVED)
         constant = float(self.loss.affine_parts()[0])
 
         def lift(losses: Array, tail: Array) -> Array:
@@ -248,7 +286,7 @@ class Shifts(Adversary):
             losses = self.nominal.quantile(tail, body)
             return losses - constant + lift(losses, tail)
 
-        return Sampled(centre, draw, self.slope, Quantiles("the moved law", quantile, breaks=edges))._with(note=note)
+        return Sampled(centre, draw, self.slope, Quantiles("the moved law", quantile, breaks=edges))._with(note=_MOVED)
 
     def _to_quantile(self, branch: Branch) -> Model:
         assert branch.quantile is not None
