@@ -251,7 +251,8 @@ class Shifts(Adversary):
 
     def _own_direction(self, rows: Array) -> Array:
         """As `direction`, for the steepest of the pieces on which some scenarios lie. Several may be as steep."""
-        assert self.loss.structure is not None
+        if self.loss.structure is None:  # A recourse does not show its pieces.
+            return self.direction
         pieces, felt = self.loss.structure.maxima, self.ball._felt(self.loss.structure)
         values = pieces.constant + rows @ pieces.slope.T
         pushes = felt.slope + sum(felt.maxima.slope[one[values[:, one].argmax(axis=1)]] for one in pieces.groups)

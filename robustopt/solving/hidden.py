@@ -20,9 +20,9 @@ from robustopt.compiler import ForAll, risks_in
 from robustopt.losses.algebra import brief, value_at
 from robustopt.solving.attempt import Outcome
 from robustopt.solving.conic import Conic
-from robustopt.solving.residuals import magnitude, size_of_terms
+from robustopt.solving.residuals import PLAIN, magnitude
 from robustopt.solving.solvers import SIMPLEX, Accuracy, Request, Solution, Status
-from robustopt.solving.tolerances import FAINT, LAST_BITS, MARGIN, NOISE, ROUNDING, SLIGHT, TOLERANCE
+from robustopt.solving.tolerances import FAINT, LAST_BITS, MARGIN, NOISE, SLIGHT, TOLERANCE
 
 _SHORT = 8  # The most terms in a row that takes part although it is not the user's own. Longer ones hold scenarios.
 _MOST_TANGENTS = 5  # For a cone whose own rows are suspect.
@@ -112,10 +112,8 @@ class _Rows:
         self.faintest = _faintest(conic, shares, is_lopsided[matrix.row] & is_there)
 
         # The user's constraints were checked, so a row that misses by more holds a rough variable of the program's.
-        room = self._room()
-        self.tight = (np.abs(room) < 2 * TOLERANCE) & (
-            (self.places >= 0) | (np.bincount(matrix.row, None, count) <= _SHORT)
-        )
+        room, is_short = self._room(), np.bincount(matrix.row, minlength=count) <= _SHORT
+        self.tight = (np.abs(room) < 2 * TOLERANCE) & (is_short | (self.places >= 0))
         self.error = -room[self.tight].min(initial=0)
         self.suspect = self.tight & (self.faintest < min(SLIGHT, self.error / TOLERANCE))
         if (self.places[self.suspect] < 0).any():
@@ -123,16 +121,13 @@ class _Rows:
         self.suspect &= self.places >= 0  # The rest belong to risks, which the check evaluates without them.
 
     def _attribute(self, constraints: Sequence[cp.Constraint]) -> None:
-        """A function such as abs has further rows. They are told by being as large as its constraint's terms."""
+        """A function such as abs has further rows, and so has a slope in X. They are told by their size."""
         for place, one in enumerate(constraints):
-            if not risks_in(one) and (isinstance(one, ForAll) or not all(side.is_affine() for side in one.args)):
-                sizes = (
-                    [size_of_terms(one, {}, {})]
-                    if isinstance(one, ForAll)
-                    else [magnitude(side, {}, {}) for side in one.args]
-                )
-                ratio = max(map(np.max, sizes)) / self.whole.clip(ROUNDING)
-                self.places[(self.places < 0) & (ratio > MARGIN) & (ratio < 1 / MARGIN)] = place
+            if risks_in(one) or (isinstance(one, PLAIN) and one.expr.is_affine()):
+                continue
+            ones = {one.region.random.id: np.ones(one.region.random.shape)} if isinstance(one, ForAll) else {}
+            size = max(magnitude(side, ones, ones).max() for side in one.args)
+            self.places[(self.places < 0) & (MARGIN * size < self.whole) & (MARGIN * self.whole < size)] = place
 
     def _room(self) -> Array:
         """The share by which each row, or its cone, holds. It is infinite for the other kinds of cone."""

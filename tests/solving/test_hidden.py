@@ -29,6 +29,7 @@ def models(M):
         "risk": (y, [huge + ro.worst_case(ro.ES(0.5), y * X, [0, 0, 1, 1]) <= 3, *box], 3),
         "wide risk": (cp.sum(u), [huge + ro.worst_case(ro.ES(0.9), u @ ro.Random(30), ROWS) <= 3, x >= 1, u <= 10], 3),
         "for all": (y, [*ro.for_all(huge + y * (1 + X) <= 6, ro.Region([cp.abs(X) <= 1])), *box], 3),
+        "slope": (y, [*ro.for_all((huge + y) * X <= 3, ro.Region([X >= 0, X <= 1])), *box], 3),
         "risk in the objective": (-shortage, [huge + y <= 3, *box], -13),
         "tiny coefficient": (x + y, [x + y / M <= 1, y <= 10], 11 - 10 / M),
         "budget": (y + w[0], [M * (cp.sum(w) - 1) + y <= 3, cp.sum(w) == 1, y <= 10], 4),
@@ -69,7 +70,7 @@ def test_a_refusal_names_the_constraint_the_excess_and_the_remedy():
 
 def test_a_breach_that_a_wide_tolerance_allows_shows_in_the_gap():
     objective, constraints, expected = models(1e7)["constant"]
-    result = ro.Problem(cp.Maximize(objective), constraints).solve(tolerance=0.5)
+    result = ro.Problem(cp.Maximize(objective), constraints).solve(tolerance=0.1)
     assert abs(result.value - expected) <= 2 * result.gap * expected
 
 
