@@ -181,4 +181,4 @@ def brief(expression: Any, most: int = 120) -> str:
     """An expression on one line, about as the user wrote it, with large constants shortened."""
     with np.printoptions(threshold=4, edgeitems=1, precision=4):
         text = " ".join(spelled(expression).split())
-    return text if len(text) <= most else printable(f"{text[: most * 2 // 3]} … {text[-most // 4 :]}")
+    return printable(text if len(text) <= most else f"{text[: most * 2 // 3]} … {text[-most // 4 :]}")
