@@ -156,7 +156,7 @@ class Problem:
         return twin
 
     def __repr__(self) -> str:
-        return f"Problem({self.objective}, {len(self._model.constraints)} constraints)"
+        return f"Problem({brief(self.objective, 200)}, {len(self._model.constraints)} constraints)"
 
 
 def _refuse_decisions_in_regions(model: Model) -> None:

@@ -18,6 +18,7 @@ from robustopt._cvxpy import Equality, Inequality
 from robustopt.errors import ModelError, warn
 from robustopt.losses import Variable
 from robustopt.losses.algebra import brief
+from robustopt.losses.spelling import spelled
 from robustopt.solving.tolerances import FAINT
 
 Sense = Literal["at least", "at most", "exactly"]
@@ -99,7 +100,8 @@ class Limit:
             left, right, sense = right, left, "at least"
         if not right.is_constant() or left.size < right.size:
             left, right, sense = constraint.expr, 0.0, "exactly" if is_equality else "at most"
-        text = re.sub(r"weights\[(\d+)\]", lambda place: f"w[{(weights.labels or ())[int(place[1])]!r}]", str(left))
+        text = spelled(left).replace("weights['", "w['")
+        text = re.sub(r"weights\[(\d+)\]", lambda place: f"w[{(weights.labels or ())[int(place[1])]!r}]", text)
         entries = getattr(left, "labels", None)
         what = constraint.label or ("the weight" if left is weights else brief(text, 60))
         return cls("constraints", what, left, sense, right, entries, is_share=False, given=constraint)
