@@ -141,7 +141,7 @@ def array(name: str, value: Any, dimensions: Sequence[int] = (1,), infinite: boo
         raise ModelError(f"{name} must hold real numbers: {error}.") from error
     if result.ndim not in dimensions:
         wanted = " or ".join(str(dimension) for dimension in dimensions)
-        raise ModelError(f"{name} must be an array of dimension {wanted}, got shape {result.shape}.")
+        raise ModelError(f"{name} must have {wanted} dimension{'s' * (wanted != '1')}, got shape {result.shape}.")
     if result.size == 0:
         raise ModelError(f"{name} is empty (shape {result.shape}).")
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
@@ -181,7 +181,7 @@ def labels(name: str, values: Iterable[Hashable]) -> Labels:
     result = tuple(values)
     repeated = [label for label, times in Counter(result).items() if times > 1]
     if repeated:
-        raise ModelError(f"{name} has repeated labels: {listed(repeated)}. Rename or drop the copies.")
+        raise ModelError(f"{name} repeats these labels: {listed(repeated)}. Rename or drop the copies.")
     return result
 
 

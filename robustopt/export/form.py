@@ -56,7 +56,7 @@ def conic_form(problem: cp.Problem) -> ConicForm:
         raise ModelError("The problem has no variables, so there is nothing to write.")
     unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
     if unset:
-        raise ModelError(f"Give a value to {listed(unset)} before writing the problem.")
+        raise ModelError(f"Give {listed(unset)} a value before writing the problem.")
     if not problem.is_dcp():
         raise ModelError("The problem is not convex by cvxpy's rules (DCP), so it has no conic form.")
     # A copy, so that the user's problem keeps its cached compilation.
