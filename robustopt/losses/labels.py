@@ -37,6 +37,18 @@ def _is_called_by_the_user() -> bool:
     return not sys._getframe(2).f_globals.get("__name__", "").startswith(("cvxpy.", "robustopt."))
 
 
+def _question_matrix_product(*operands: Any) -> None:
+    """cvxpy reads `*` between two arrays as `@`, where NumPy and pandas multiply entry by entry."""
+    factors = [cp.Expression.cast_to_const(one) for one in operands]
+    if any(factor.is_scalar() for factor in factors):
+        return
+    advice = "Write cp.multiply(a, b) to multiply entry by entry, or a @ b for the inner product."
+    # Programs that write `X * w` with a plain cvxpy variable must go on working.
+    if any(isinstance(variable, Labelled) for factor in factors for variable in factor.variables()):
+        raise ModelError(f"a * b is ambiguous for two vectors. {advice}")
+    warn(f"a * b is taken as a @ b, as in cvxpy, and not entry by entry. {advice}")
+
+
 def _operator(name: str) -> Any:
     def apply(self: Labelled, other: Any) -> Any:
         if _is_called_by_the_user():
@@ -94,12 +106,17 @@ class Labelled:
     def __mul__(self, other: Any) -> cp.Expression:
         if _checks.is_pandas(other) and other.ndim == 1:  # Entry by entry, as in pandas.
             return self._pass_on(cp.multiply(self, self._matched(other)))
-        product = cp.Expression.__mul__(self, self._matched(self._aligned(other)))
+        operand = self._matched(self._aligned(other))
+        _question_matrix_product(self, operand)
+        product = cp.Expression.__mul__(self, operand)
         return self._pass_on(product, other) if isinstance(product, cp.multiply) else product
 
     def __rmul__(self, other: Any) -> cp.Expression:
         entrywise = getattr(other, "ndim", 0) == 0 or (_checks.is_pandas(other) and other.ndim == 1)
-        return self * other if entrywise else cp.Expression.__mul__(cp.Expression.cast_to_const(other), self)
+        if entrywise:
+            return self * other
+        _question_matrix_product(self, other)
+        return cp.Expression.__mul__(cp.Expression.cast_to_const(other), self)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
         caller = sys._getframe(1)

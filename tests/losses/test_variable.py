@@ -153,3 +153,27 @@ def test_a_whole_number_that_is_a_label_too():
         assert w[1].value == 6
     with pytest.raises(ro.ModelError, match="entry"):
         w[7203]
+
+
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda w, X: (1 - w) * X,
+        lambda w, X: X * w,
+        lambda w, X: w * B,
+        lambda w, X: B * (w - X),
+        lambda w, X: list(B) * w,
+        lambda w, X: np.eye(4) * w,
+    ],
+)
+def test_a_star_between_vectors_is_not_taken_for_an_inner_product(product):
+    with pytest.raises(ro.ModelError, match=r"cp\.multiply"):
+        product(ro.Variable(RETURNS.columns), ro.Random(RETURNS.columns))
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*matrix multiplication")
+@pytest.mark.parametrize("product", [lambda X: X * B, lambda X: B * X])
+def test_without_a_labelled_variable_the_star_stays_an_inner_product_and_warns(product):
+    with pytest.warns(ro.ModelWarning, match="not entry by entry"):
+        loss = product(ro.Random(RETURNS.columns))
+    assert ro.worst_case(ro.Mean(), loss, RETURNS).value == pytest.approx(RETURNS.mean() @ B)
