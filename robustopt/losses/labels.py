@@ -60,17 +60,12 @@ def _operator(name: str) -> Any:
 
 
 class Labelled:
-    """A vector expression whose entries have labels.
-
-    Attributes:
-        places: For each entry, the entry of the first leaf that it comes from.
-        leaves: The ids of the labelled leaves under the expression.
-    """
+    """A vector expression whose entries have labels."""
 
     __pandas_priority__ = 5000  # pandas leaves `series - X` to this class.
     labels: Labels | None = None
-    places: tuple[int, ...] = ()
-    leaves: frozenset[int] = frozenset()
+    places: tuple[int, ...] = ()  # For each entry, the entry of the first leaf that it comes from.
+    leaves: frozenset[int] = frozenset()  # The ids of the labelled leaves under the expression.
     shape: tuple[int, ...]
     parameters: Any
     _square: tuple[Any, Any] | None = None  # For `w @ frame`: w, and the matrix of `w @ frame @ w`.

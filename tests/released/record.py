@@ -23,6 +23,7 @@ import robustopt as ro
 from robustopt.cli import main
 from robustopt.cli._parser import parser
 from robustopt.estimators import IndexTracker, Newsvendor, RobustPortfolio
+from robustopt.extend import Reweighted
 
 # Only robustopt builds these, from parts that are private.
 UNBUILT = {"Program", "Term"}
@@ -46,7 +47,16 @@ COMMANDS = [
     "backtest returns.csv --exclude INDEX --hold 15 --output backtest.csv",
     "backtest returns.csv --index INDEX --track --hold 15",
     "backtest returns.csv --exclude INDEX --hold 15 --radius auto --no-baselines",
+    "portfolio prices.csv --no-compare --config mandate.toml --holdings holdings.csv --trades trades.csv",
+    "portfolio prices.csv --no-compare --objective return --max-risk 5% --ambiguity auto",
+    "risk prices.csv --holdings holdings.csv",
+    "newsvendor demand.csv --no-compare --products products.csv --budget 150 --whole-units --ambiguity sample",
 ]
+INPUTS = {
+    "holdings.csv": "Symbol,Quantity\nAAPL,900\nWMT,100\n",
+    "products.csv": "product,price,cost,salvage\nbread,4,1,0.5\nrolls,1,0.25,0\n",
+    "mandate.toml": 'max-weight = "35%"\ngroup = ["AAPL,AMZN=30%:"]\nturnover-cost = 0.001\ncash = 5000\n',
+}
 ENDINGS = [
     "--version",
     "portfolio --help",
@@ -160,8 +170,10 @@ def samples(folder):
         "portfolio-labelled": (returns,),
         "portfolio-measure": (returns,),
         "portfolio-blend": (returns.to_numpy(),),
+        "portfolio-mandate": (returns,),
         "tracker": (returns, index),
         "newsvendor": (demand,),
+        "newsvendor-budget": (demand,),
     }
 
 
@@ -172,8 +184,10 @@ def estimators():
         "portfolio-labelled": RobustPortfolio(ambiguity="gelbrich", radius=0.002, turnover_cost=0.001, **limits),
         "portfolio-measure": RobustPortfolio(risk=ro.ES(0.9), radius=0.005),
         "portfolio-blend": RobustPortfolio(risk=0.5 * ro.Mean() + 0.5 * ro.PowerDistortion(3), ambiguity="gelbrich"),
+        "portfolio-mandate": RobustPortfolio(ambiguity="auto", budget=(0.9, 1.0), half_life=30, max_drawdown=0.2),
         "tracker": IndexTracker(),
         "newsvendor": Newsvendor(underage=4.0, capacity=150.0),
+        "newsvendor-budget": Newsvendor(ambiguity="sample", unit_cost=1.0, budget=150.0, whole_units=True),
     }
 
 
@@ -200,6 +214,11 @@ def examples(data):
         ro.CentralMoment(0, 1, 2),
         ro.RawMoments([0, 1, 0, 3]),
         ro.Marginals([ro.Normal(0, 1), ro.Normal(0, 2)]),
+        ro.Region([cp.abs(X) <= 1]),
+        ro.Moments([ro.expect(X) == 0]),
+        ro.Regimes([returns, 2 * returns], [0.5, 0.5]),
+        ro.Policy(2, X),
+        Reweighted(returns, 0.1),
         RobustPortfolio().fit(returns),
         Newsvendor().fit(*data["newsvendor"]),
         ro.cross_validate_radius(RobustPortfolio(), returns, radii=[0.01], folds=2),
@@ -230,6 +249,10 @@ def record(folder):
     market = ro.datasets.simulated_returns(60, index=True)[["AAPL", "AMZN", "JNJ", "WMT", "INDEX"]]
     ro.data.write_csv(market.round(6), folder / "returns.csv")
     ro.data.write_csv(ro.datasets.simulated_demand(41).iloc[:, :2], folder / "demand.csv")
+    prices = 100 * (1 + market.drop(columns="INDEX")).cumprod()
+    ro.data.write_csv(prices.round(2), folder / "prices.csv")
+    for name, text in INPUTS.items():
+        (folder / name).write_text(text, "utf-8")
     with contextlib.chdir(folder):
         outputs = {command: json.loads(run(f"{command} --json")[1]) for command in COMMANDS}
         statuses = {command: run(command)[0] for command in ENDINGS}

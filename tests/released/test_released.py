@@ -123,7 +123,7 @@ def cells(path):
 @pytest.fixture
 def folder(release, tmp_path, monkeypatch):
     """A working folder with the release's data, and the files that it wrote."""
-    for path in release.glob("*.csv"):
+    for path in (*release.glob("*.csv"), *release.glob("*.toml")):
         shutil.copy(path, tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
@@ -163,7 +163,7 @@ def test_the_exit_status_of_an_interruption(monkeypatch):
 @entries("outputs")
 def test_json_and_files(release, key, old, folder):
     """The commands that read weights get the release's own file."""
-    written = re.findall(r"--output (\S+)", key)
+    written = re.findall(r"--(?:output|trades) (\S+)", key)
     for name in written:
         (folder / name).unlink()
     status, output = record.run(f"{key} --json")
