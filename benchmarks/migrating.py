@@ -32,7 +32,11 @@ mean, spread = np.array([0.1, 0.2, -0.1]), 0.4
 held = np.full(returns.shape[1], 1 / returns.shape[1])
 centred = returns - returns.mean()
 plain = partial(RobustPortfolio, ambiguity="sample")
-markowitz = partial(RobustPortfolio, risk="mean-std:1", ambiguity="mean-covariance", expected_returns=returns.mean())
+
+
+def markowitz(returns, **options):
+    model = RobustPortfolio(risk="mean-std:1", ambiguity="mean-covariance", expected_returns=returns.mean(), **options)
+    return model.fit(returns - returns.mean())
 
 
 def case(function):
@@ -133,7 +137,7 @@ def weights(model):
 
 @case
 def skfolio_variance():
-    return markowitz().fit(centred).weights_
+    return plain(risk="mean-std:1").fit(returns - returns.mean()).weights_
 
 
 @case
@@ -204,57 +208,57 @@ def pypfopt_returns():
 
 @case
 def pypfopt_variance():
-    return markowitz().fit(centred).weights_
+    return markowitz(returns).weights_
 
 
 @case
 def pypfopt_sharpe():
-    return markowitz(objective="ratio", riskless=0.02 / 252).fit(centred).weights_
+    return markowitz(returns, objective="ratio", riskless=0.02 / 252).weights_
 
 
 @case
 def pypfopt_target_return():
-    return markowitz(target_return=0.7 / 252).fit(centred).weights_
+    return markowitz(returns, target_return=0.7 / 252).weights_
 
 
 @case
 def pypfopt_target_risk():
-    return markowitz(objective="return", max_risk=0.25 / 252**0.5).fit(centred).weights_
+    return markowitz(returns, objective="return", max_risk=0.25 / 252**0.5).weights_
 
 
 @case
 def pypfopt_utility():
-    return markowitz(risk="mean-variance:5").fit(returns).weights_
+    return RobustPortfolio(risk="mean-variance:5", ambiguity="mean-covariance").fit(returns).weights_
 
 
 @case
 def pypfopt_cvar():
-    return plain(risk="es:0.9").fit(returns).weights_
+    return RobustPortfolio(risk="es:0.9", ambiguity="sample").fit(returns).weights_
 
 
 @case
 def pypfopt_bounds():
-    return markowitz(min_weight=-0.1, max_weight=0.3).fit(centred).weights_
+    return markowitz(returns, min_weight=-0.1, max_weight=0.3).weights_
 
 
 @case
 def pypfopt_sector():
-    return markowitz(groups=[(["AAPL", "MSFT"], 0.5, 0.6)]).fit(centred).weights_
+    return markowitz(returns, groups=[(["AAPL", "MSFT"], 0.5, 0.6)]).weights_
 
 
 @case
 def pypfopt_constraint():
-    return markowitz(constraints=lambda w: w[0] >= w[3]).fit(centred).weights_
+    return markowitz(returns, constraints=lambda w: w[0] >= w[3]).weights_
 
 
 @case
 def pypfopt_shrinkage():
-    return markowitz(estimator="ledoit-wolf").fit(centred).weights_
+    return markowitz(returns, estimator="ledoit-wolf").weights_
 
 
 @case
 def pypfopt_volatility():
-    model = markowitz().fit(centred)
+    model = markowitz(returns)
     return [model.risk_ * 252**0.5]
 
 

@@ -35,13 +35,13 @@ def _winner(rivals: list[Rule]) -> Rule:
 
 
 def _nearest_miss(fitting: list[Rule], case: Case, builder: Builder) -> str:
-    """What the rule that comes nearest to applying lacks."""
+    """What the model lacks for the rule that comes nearest to applying. A rule's name tells a user nothing."""
     misses = [(rule, [need for need in rule.needs if not need.holds(case, builder)]) for rule in fitting]
     misses = [(rule, unmet) for rule, unmet in misses if all(need.text for need in unmet)]
     if case.branch.extras:  # Such a measure has rules of its own, and those for other measures tell nothing about it.
         misses = [(rule, unmet) for rule, unmet in misses if all(need.about != "measure" for need in unmet)]
     if not misses:
-        return "no rule takes this set with this measure and approach"
+        return "no exact method is known for this measure on this set"
 
     def distance(miss: tuple[Rule, list[Need]]) -> tuple[int | str, ...]:
         rule, unmet = miss
@@ -50,6 +50,6 @@ def _nearest_miss(fitting: list[Rule], case: Case, builder: Builder) -> str:
         generality = list(Rank).index(rule.rank), sum(rule.name in other.over for other in fitting), len(rule.sets)
         return lacking, *(-measure for measure in generality), rule.name
 
-    rule, unmet = min(misses, key=distance)
-    reason = f"the nearest rule ({rule.name}) needs {' and '.join(need.text for need in unmet)}"
-    return f"{reason}, and {case.loss.obstacle}" if any(need.about == "loss" for need in unmet) else reason
+    _, unmet = min(misses, key=distance)
+    reason = f"an exact answer needs {' and '.join(need.text for need in unmet)}"
+    return f"{reason}, but {case.loss.obstacle}" if any(need.about == "loss" for need in unmet) else reason

@@ -15,6 +15,8 @@ from robustopt.errors import InfiniteRiskError, RobustOptError, UnsupportedError
 from robustopt.losses.recourse import InfeasibleOutcome
 from robustopt.measures import ES, Measure
 
+SCENARIO_SETS = "a sample of X (your data, or draws from a model), alone or in a set such as ChiSquare or Box"
+
 
 def _neighbours(risk: Risk) -> Iterator[tuple[Measure, Ambiguity, Any]]:
     """Similar combinations, the least changed first."""
@@ -61,9 +63,7 @@ def _takes_a_rule(risk: Risk, attempt: Callable[[Risk], object]) -> bool:
 
 def refusal(risk: Risk, verb: str, error: UnsupportedError, attempt: Callable[[Risk], object]) -> UnsupportedError:
     """`error` in context. `attempt` raises for a combination that does not work either."""
-    nearest = "a set of scenarios, which takes any loss that is convex in the decisions (draw them with model.rvs)"
-    if risk.reading.recourses:
-        nearest = "a set of scenarios"
+    nearest = SCENARIO_SETS
     if risk.approach == "best":
         nearest = "its .value on a FiniteSet, or for an affine loss on a moment set"
     for measure, ambiguity, approach in _neighbours(risk):
@@ -75,12 +75,14 @@ def refusal(risk: Risk, verb: str, error: UnsupportedError, attempt: Callable[[R
         nearest = other.title
         break
     endless = isinstance(error, InfiniteRiskError)
+    advice = ""
     if isinstance(error, InfeasibleOutcome):
         nearest = "a second stage with a costly way out, such as buying what is short"
     elif not endless and _takes_a_rule(risk, attempt):
-        nearest = f'ro.recourse(..., rule="affine"), which gives bounds; or {nearest}, which is exact'
+        nearest = f'ro.recourse(..., rule="affine"), which gives only bounds; or, for an exact answer, {nearest}'
+        advice = " More sets are exact if you can write the second stage's cost as a formula, with cp.pos for example."
     what = f"{risk.title} is infinite" if endless else f"Cannot {verb} {risk.title}"
     kind = "two-stage" if risk.reading.recourses else risk.reading.kind
     article = "an" if kind == "affine" else "a"
-    message = f"{what} for {article} {kind} loss: {str(error).rstrip('.')}. The nearest that works: {nearest}."
+    message = f"{what} for {article} {kind} loss: {str(error).rstrip('.')}. The nearest that works: {nearest}.{advice}"
     return (InfiniteRiskError if endless else UnsupportedError)(message[0].upper() + message[1:])

@@ -90,7 +90,8 @@ def euler_parts(
     if np.abs(double - 2 * single).max() > 1e-9 * np.abs(double).max():
         raise ModelError(
             f"The loss is not proportional to {decision.name()}, so no Euler allocation sums to its risk. "
-            "Make every position, a benchmark or a fixed cost too, an entry of that variable."
+            "Leave out any fixed cost. For a loss relative to an index, with weights w that sum to 1, "
+            'write w @ (X["INDEX"] - X[stocks]) in place of X["INDEX"] - w @ X[stocks].'
         )
 
     def evaluated(at: Array) -> float:

@@ -37,7 +37,7 @@ def law_of(loss: Loss, model: Model) -> Law:
     if isinstance(model, Empirical):
         return Discrete(loss.on(model.rows), model.weights)
     if not loss.is_affine:
-        raise UnsupportedError(f"under {model} only an affine loss has a known law, and {loss.obstacle}")
+        raise UnsupportedError(f"under {model} only an affine loss has a known distribution, and {loss.obstacle}")
     constant, slope = loss.affine_parts()
     return model.project(slope, float(constant))
 

@@ -101,8 +101,8 @@ class _Regime:
             opponent = MomentPrimal(opponent.ambiguity, structure)
         if not isinstance(opponent, Primal):
             raise UnsupportedError(
-                f"each regime must be a sample or a convex set with a largest expectation, and {ambiguity} has none "
-                "for this loss (for a FiniteSet take its Polytope, and for a continuous model draw scenarios with .rvs)"
+                f"each regime must be a sample or a convex set that accepts this loss, and {ambiguity} is not "
+                "(for a FiniteSet take its Polytope, and for a continuous model draw scenarios with .rvs)"
             )
         return cls(opponent.maximize, opponent.scale, True)
 

@@ -42,7 +42,7 @@ def solve(approach, measure, loss, ambiguity):
 def suggested(message, name):
     """The combination that a message offers, rebuilt from its text."""
     offer = message.split("The nearest that works: ")[1]
-    if offer.startswith("a set of scenarios"):
+    if offer.startswith("a sample of X"):
         return "WR", ro.ES(0.9), ROWS
     approach, measure, described = re.fullmatch(r"(\w+) of (.*) over (.*)\.", offer).groups()
     options = [SETS[name], SETS["ball"], SETS["ball 1"], SETS["moments"], ro.Gelbrich(*MOMENTS, 0.1)]
@@ -84,6 +84,7 @@ def test_the_nearest_combination_works(approach, measure, loss, name):
     message = str(caught.value)
     assert f"{approach} of {measure} over" in message
     assert re.search(r"loss: \w.{15,}\. The nearest", message)
+    assert not re.search(r"\brule\b|largest expectation", message)
     approach, measure, ambiguity = suggested(message, name)
     assert np.isfinite(solve(approach, measure, loss, ambiguity))
 
@@ -169,5 +170,23 @@ def test_the_iterative_method_refuses_a_falling_measure_of_a_convex_loss():
 @pytest.mark.parametrize("ambiguity", ["ellipsoid", "ball", "ball 1"])
 def test_a_measure_without_a_rule_is_not_told_of_the_rules_for_others(measure, ambiguity):
     X, w = ro.Random(2), cp.Variable(2)
-    with pytest.raises(ro.UnsupportedError, match="loss: no rule takes this set with this measure"):
+    with pytest.raises(ro.UnsupportedError, match="loss: no exact method is known for this measure"):
         ro.Problem(cp.Minimize(ro.worst_case(measure, -w @ X, SETS[ambiguity]))).compile()
+
+
+@pytest.mark.parametrize(
+    ("integer", "name", "reason"),
+    [(False, "moments", "has a second stage"), (True, "moments", "has a second stage"), (True, "ball", "one by one")],
+)
+def test_a_refused_second_stage_is_told_what_to_use(integer, name, reason):
+    X, stock, bought = ro.Random(2), cp.Variable(nonneg=True), cp.Variable(nonneg=True, integer=integer)
+    later = ro.recourse(3 * bought, [stock + bought >= X[0]], [bought])
+    moments = ro.Moments(ro.expect(X) == 0, support=(-4, 4))
+    ambiguity = moments if name == "moments" else SETS[name]
+    with pytest.raises(ro.UnsupportedError, match=f"{reason}.*a sample of X.*ChiSquare or Box") as caught:
+        least(stock + ro.worst_case(ro.Mean(), later, ambiguity))
+    assert ("as a formula" in str(caught.value)) != integer
+    for offered in ROWS, ro.ChiSquare(ROWS, 0.1), ro.Box(ROWS, 0.1, 0.2):
+        assert np.isfinite(least(stock + ro.worst_case(ro.Mean(), later, offered)))
+    # The cost is stock + 3 (4 - stock) / 2 when X is -4 or 4 with equal probability, and least at a stock of 4.
+    assert least(stock + ro.worst_case(ro.Mean(), 3 * cp.pos(X[0] - stock), moments)) == pytest.approx(4)

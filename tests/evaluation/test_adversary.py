@@ -269,6 +269,17 @@ def test_contributions_where_the_worst_distribution_has_an_atom_on_a_kink():
     assert risk.contributions(w) == close([0, POINT[1]], abs=1e-6)
 
 
+def test_the_advice_on_a_loss_relative_to_an_index_works():
+    stocks, rows = ["a", "b"], pd.DataFrame(returns(6, 8, 3), columns=["a", "b", "INDEX"])
+    X, w, ball = ro.Random(rows.columns), ro.Variable(stocks), ro.Wasserstein(rows, 0.1)
+    w.value = np.array([0.7, 0.3])
+    risk = ro.worst_case(ro.ES(0.5), X["INDEX"] - w @ X[stocks], ball)
+    with pytest.raises(ro.ModelError, match=r'write w @ \(X\["INDEX"\] - X\[stocks\]\)'):
+        risk.contributions(w)
+    parts = ro.worst_case(ro.ES(0.5), w @ (X["INDEX"] - X[stocks]), ball).contributions(w)
+    assert parts.sum() == close(risk.value)
+
+
 def test_contributions_need_homogeneity():
     w, X = cp.Variable(2, value=POINT), ro.Random(2)
     with pytest.raises(ro.UnsupportedError, match="homogeneous"):

@@ -157,7 +157,7 @@ def test_the_worst_error_rate_of_a_classifier():
         (Z == 1, STANDARD, ro.ModelError, "Equality"),
         ([], STANDARD, ro.ModelError, "an empty list"),
         (cp.Variable(name="v") * Z >= 1, STANDARD, ro.ModelError, "v has no value"),
-        (cp.exp(Z) + Z >= 3, STANDARD, ro.UnsupportedError, "a set of scenarios"),
+        (cp.exp(Z) + Z >= 3, STANDARD, ro.UnsupportedError, "a sample of X"),
         (cp.sum(X) >= 3, ro.Marginals([stats.norm(), stats.expon()]), ro.UnsupportedError, "bracket"),
     ],
 )

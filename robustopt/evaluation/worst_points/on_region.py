@@ -26,9 +26,7 @@ from robustopt.measures import Branch
 def polyhedron_of(region: Region, loss: TwoStage) -> tuple[Polyhedron, Array]:
     """The region and its rays, if the worst point of the loss can be found on it."""
     if not region.conic.is_polyhedral:
-        raise UnsupportedError(
-            "the region is curved, and a recourse is exact only where the vertices are finitely many"
-        )
+        raise UnsupportedError("the region is curved, and a recourse needs a region with linear constraints")
     polyhedron = of_region(region.conic)
     if not (loss.is_linear or (polyhedron.is_bounded and polyhedron.generators(MOST_VERTICES))):
         raise UnsupportedError(
