@@ -14,7 +14,7 @@ from robustopt._cvxpy import Inequality
 from robustopt.ambiguity import Ambiguity, Single, as_ambiguity
 from robustopt.compiler import Risk, risks_in
 from robustopt.compiler.affine_rule import under_a_rule
-from robustopt.compiler.refusal import refusal
+from robustopt.compiler.refusal import SCENARIO_SETS, refusal
 from robustopt.distributions import Law, Model
 from robustopt.errors import InfiniteRiskError, ModelError, UnsupportedError
 from robustopt.evaluation import TOLERANCE, Approach, Assessment, assess, least_upper_bound
@@ -61,7 +61,7 @@ class Term(Risk):
     def _exact(self) -> Assessment:
         found = self._assessed()
         if found.bracket and (found.uncertainty > TOLERANCE or not found.proven):
-            exact = "a set of scenarios" if under_a_rule(self) else "ES, or measure.discretized(n),"
+            exact = f"{SCENARIO_SETS}," if under_a_rule(self) else "ES, or measure.discretized(n),"
             raise UnsupportedError(
                 f"{self.title} is known only to lie in [{found.bracket[0]:.7g}, {found.bracket[1]:.7g}]. "
                 f"term.bracket() returns that bracket; {exact} is exact."
@@ -104,7 +104,7 @@ class Term(Risk):
         if self.approach.startswith("MA"):
             raise UnsupportedError(
                 "An aggregated risk need not be attained by any one distribution of X. "
-                "ro.robust_model(loss, ambiguity, order) is the law on which it is taken."
+                "ro.robust_model(loss, ambiguity, order) is the distribution on which it is taken."
             )
         found = self._finite()
         assert found.worst is not None
@@ -249,7 +249,7 @@ def worst_probability(event: Any, ambiguity: Any) -> float:
     except UnsupportedError as error:
         raise UnsupportedError(
             f"Cannot find the worst probability of this event over {ambiguity}. Taken as loss >= 0: "
-            f"{str(error).rstrip('.')}. The nearest that works: a set of scenarios, which takes any event."
+            f"{str(error).rstrip('.')}. The nearest that works: {SCENARIO_SETS}."
         ) from None
 
 

@@ -72,7 +72,7 @@ def test_it_stays_out_of_the_table_and_of_other_sets():
         pass
 
     assert "contaminated scenarios" not in {rule.name for rule in TABLE}
-    with pytest.raises(ro.UnsupportedError, match="no rule takes this set"):
+    with pytest.raises(ro.UnsupportedError, match="no exact method is known"):
         least(Bare(ROWS, 0.1)).solve(method="direct")
 
 

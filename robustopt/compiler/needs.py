@@ -44,7 +44,7 @@ RESHAPED = Need(
 )
 
 SAMPLES = Need(
-    "samples as models",
+    "a set that is built on samples",
     lambda case, builder: (
         case.ambiguity.is_discrete
         if isinstance(case.ambiguity, Members)

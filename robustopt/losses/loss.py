@@ -148,7 +148,7 @@ class Loss:
 
     def _read(self) -> Structure | str:
         if self._structure is None and self.recourses:
-            self._structure = "the loss holds a recourse"
+            self._structure = "the loss has a second stage (ro.recourse)"
         if self._structure is None:
             try:
                 self._structure = structure_of(self._reader.read(self.expression), self._signs)

@@ -103,10 +103,10 @@ def _convex_piecewise(plain: Value, reader: Reader, loss: Loss) -> Structure:
 def _stage(weight: Value, recourse: Recourse, reader: Reader) -> Stage:
     stage, point = recourse.stage, reader.point or {}
     if stage.has_integers:
-        raise UnsupportedError("the second stage has integers, so its worst point need not be a vertex of the set")
+        raise UnsupportedError("the second stage has integers, so the set must list its outcomes one by one")
     if random := [one for one in stage.coefficients if reader.is_random(one)]:
         raise UnsupportedError(
-            f"{brief(random[0])} multiplies a second decision, so the worst point need not be a vertex of the set"
+            f"{brief(random[0])} multiplies a second decision, so the set must list its outcomes one by one"
         )
     forms = [_affine(known, reader) for known in stage.inputs]
     coefficients = np.concatenate([np.empty(0), *(np.ravel(value_at(one, point)) for one in stage.coefficients)])

@@ -220,7 +220,7 @@ def test_what_is_not_exact_is_refused():
         (ro.recourse(y**2, [y >= X[0]], [y]), ro.Wasserstein(rows, 1, p=1), "linear"),
     ]:
         # A rule would be refused too, so the message does not offer it.
-        with pytest.raises(ro.UnsupportedError, match=rf"{reason}.*works: a set of scenarios"):
+        with pytest.raises(ro.UnsupportedError, match=rf"{reason}.*works: a sample of X"):
             ro.Problem(cp.Minimize(ro.worst_case(ro.Mean(), loss, ambiguity))).solve()
     with pytest.raises(ro.UnsupportedError, match=r"only in a risk term.*ro\.worst_case"):
         ro.Problem(cp.Minimize(0), ro.for_all(plain <= 5, box)).solve()

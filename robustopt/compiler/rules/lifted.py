@@ -259,8 +259,7 @@ def regimes(case: Case, builder: Builder) -> cp.Expression:
             values.append(builder.compile(case.but(ambiguity=one)))
         except Refused as error:
             raise Refused(
-                f"each regime needs a rule for the largest expectation, as samples and convex sets have, and for {one} "
-                f"{error}"
+                f"each regime must be a sample or a convex set that accepts this loss, and for {one} {error}"
             ) from None
     worst = cp.hstack(values)
     if not (free := 1 - lower.sum()) > 1e-12:

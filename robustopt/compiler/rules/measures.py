@@ -46,14 +46,14 @@ def _loss_suits_the_set(case: Case, builder: Builder) -> object:
 # What a set needs in order to supply the largest expectation of a payoff.
 EXPECTATIONS = (
     Need(
-        "samples as the models or the centre (unless the set is given by moments)",
+        "a set that is built on samples or given by moments",
         lambda case, builder: (
             isinstance(case.ambiguity, TwoMoments | Lifted | Regimes) or needs.SAMPLES.holds(case, builder)
         ),
     ),
     Need("a set without a shape", lambda case, builder: getattr(case.ambiguity, "shape", None) is None),
     Need(
-        "a piecewise affine loss, or another for which the set has a largest expectation",
+        "a loss that this set accepts, such as one built from affine parts with cp.pos, cp.abs and cp.maximum",
         _loss_suits_the_set,
         "loss",
     ),

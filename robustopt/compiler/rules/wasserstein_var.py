@@ -164,8 +164,8 @@ def after_moves(case: Case, builder: Builder) -> cp.Expression:
 def not_convex(case: Case, builder: Builder) -> cp.Expression:
     """Always refuses."""
     raise Refused(
-        "even once the scenarios in the tail are chosen, the worst VaR is not convex in the decisions here; around a "
-        "sample it is optimized at p=1 without a support, and at p=inf (.value still works)"
+        "to optimize the VaR of this loss, the ball must be centred on a sample, and have either p=inf, or p=1 and no "
+        "support. You can still evaluate a given decision with .value"
     )
 
 
