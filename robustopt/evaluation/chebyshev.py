@@ -21,7 +21,7 @@ from robustopt.measures import Branch
 # From a threshold and about the probability to expect: the largest probability, and a law that has it.
 Reaching = Callable[[float, float], tuple[float, Callable[[], Model]]]
 
-_METHOD = "a search for the threshold that the loss can reach with the tail's probability, over the distribution itself"
+_METHOD = "a search for the largest loss that some distribution in the set reaches with the tail's probability"
 _MORE = 1e-6  # The left quantile reaches a threshold only if a little more than the tail does: this share more.
 _ACCURACY = 5e-9  # Of the probability that a program finds, relative to the tail's.
 

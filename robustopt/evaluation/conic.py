@@ -14,7 +14,7 @@ from robustopt.errors import UnsupportedError
 from robustopt.evaluation.adversary import Adversary, Assessment
 from robustopt.measures import Branch, Curve, Expectile, even_knots
 
-PRIMAL = "a conic solve of the primal side, over the distribution itself"
+PRIMAL = "a separate optimization that finds the worst distribution for this decision"
 
 
 @dataclass(frozen=True, eq=False)
