@@ -44,6 +44,19 @@ class Choice:
     def in_words(self, radius: float) -> str:
         return self.members if radius else self.centre
 
+    def why_for(self, sample: Sample | None) -> str:
+        """`why`, or what was done instead with this sample."""
+        if self is DEMAND and sample is not None and _is_too_large_to_smooth(sample):
+            return (
+                "Chose a Wasserstein ball around the demand as it is, because smoothing gains little or is slow above "
+                f"{_MOST_ROWS} rows or {_MOST_CELLS:,} cells."
+            )
+        return self.why
+
+
+def _is_too_large_to_smooth(sample: Sample) -> bool:
+    return len(sample) > _MOST_ROWS or sample.table.size > _MOST_CELLS
+
 
 def _around_shrunk_moments(sample: Sample, radius: Any, sign: float = 1.0, **options: Any) -> Gelbrich:
     """`sign` is −1 if the columns are losses, whose bad rows are those that rise."""
@@ -55,14 +68,14 @@ def _around_shrunk_moments(sample: Sample, radius: Any, sign: float = 1.0, **opt
 
 
 def _around_smoothed_demand(sample: Sample, radius: Any, **options: Any) -> Wasserstein:
-    if len(sample) > _MOST_ROWS or sample.table.size > _MOST_CELLS:
+    if _is_too_large_to_smooth(sample):
         return Wasserstein(sample.model, radius, **options)
     scenarios = pd.DataFrame(smoothed(sample.table.to_numpy(), sample.probabilities, _COPIES))
     probabilities = None if sample.weights is None else np.tile(sample.probabilities, _COPIES) / _COPIES
     return Wasserstein(Empirical(scenarios.set_axis(sample.table.columns, axis=1), probabilities), radius, **options)
 
 
-_NO_RADIUS = "on unseen rows, a positive one did not reliably improve on this centre"
+_NO_RADIUS = "in robustopt's benchmarks, a positive one did not reliably help"
 
 RETURNS = Choice(
     "gelbrich",
@@ -87,8 +100,8 @@ TRACKING = Choice(
 DEMAND = Choice(
     "wasserstein",
     replace(SETS["wasserstein"], build=_around_smoothed_demand, options=("fixed",), multiple=0, reason=_NO_RADIUS),
-    f"Chose a Wasserstein ball around the demand, smoothed if it has at most {_MOST_ROWS} rows and {_MOST_CELLS:,} "
-    "cells, because an order is a quantile, which a short sample gives only roughly.",
+    "Chose a Wasserstein ball around a smoothed copy of the demand, because an order is a quantile, which a short "
+    "sample gives only roughly.",
     "every distribution within a Wasserstein distance of {radius} of the estimated demand",
     "the estimated distribution of demand",
 )

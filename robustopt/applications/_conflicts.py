@@ -30,6 +30,7 @@ def in_words(
     involved = [limit for limit in limits if any(limit.constraint is one for one in error.constraints)]
     if not involved:
         return error
+    involved.sort(key=lambda limit: limit.name == "budget")  # It is seldom the limit that the user would move.
     lines = ["No decision meets these limits together:", *(f"  {limit.argument}: {limit}" for limit in involved)]
     if is_long_only and any(limit.name not in ("min_assets", "max_assets") for limit in involved):
         lines.append(f"Short sales are ruled out too, by {option('min_weight')}.")
@@ -77,11 +78,13 @@ def _distance(limits: list[Limit], constraints: Sequence[cp.Constraint], options
 def _change(limit: Limit, shift: float) -> str:
     verb, bounds = "raise" if shift > 0 else "lower", limit.bounds
     if np.ptp(bounds):
-        return f"{verb} each bound by {shown(_rounded(abs(shift), abs(shift)), limit.is_share)}"
-    return f"{verb} {shown(bounds[0], limit.is_share)} to {shown(_rounded(bounds[0] + shift, shift), limit.is_share)}"
+        return f"{verb} each bound by {shown(rounded_towards(abs(shift), abs(shift)), limit.is_share)}"
+    moved = rounded_towards(bounds[0] + shift, shift)
+    borrows = ", which means borrowing" * bool(limit.name == "budget" and limit.is_share and moved > 1 >= bounds[0])
+    return f"{verb} {shown(bounds[0], limit.is_share)} to {shown(moved, limit.is_share)}{borrows}"
 
 
-def _rounded(value: float, direction: float) -> float:
+def rounded_towards(value: float, direction: float) -> float:
     """A few digits, rounded in the direction of the change, so that the advice works when it is followed."""
     if abs(value) < NOISE * abs(direction):
         return 0.0

@@ -30,7 +30,7 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 for an answer, 1 for bad data or a refused model, and 2 for bad usage."""
     try:
-        words = _config.expanded(sys.argv[1:] if argv is None else argv)
+        words, notes = _config.expanded(sys.argv[1:] if argv is None else argv)
         arguments = parser().parse_args(words)
     except SystemExit as stop:
         return int(stop.code or 0)
@@ -39,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A column's name may not fit the terminal's code page.
     report = Report(arguments.command, arguments.json)
+    report.note(*notes)
     try:
         check_outputs(arguments)
         with _warnings_in(report):

@@ -10,10 +10,11 @@ from robustopt.applications import Backtest
 from robustopt.applications._allocation import Allocation, Portfolio, Tracker
 from robustopt.applications._backtest import LEVEL, window_sizes
 from robustopt.cli import _model
-from robustopt.cli._input import given, load, load_with_index, only_with, row_probabilities
+from robustopt.cli._input import doubt_indices, given, load, load_with_index, only_with, row_probabilities
 from robustopt.cli._report import Report, figure, row_label, with_flags
 from robustopt.cli._settings import strategy_of
 from robustopt.data import write_csv
+from robustopt.data._missing import tells_of_gaps
 
 NAME = "robust"
 FIGURES = {
@@ -51,6 +52,7 @@ def backtest(arguments: Namespace, report: Report) -> None:
         returns, index = load_with_index(arguments, report)
     else:
         returns, index = load(arguments, report), None
+    doubt_indices(returns, arguments, report)
     strategy: Allocation
     if arguments.track and index is not None:
         strategy = strategy_of(Tracker, arguments, report, returns, index.name)
@@ -61,7 +63,7 @@ def backtest(arguments: Namespace, report: Report) -> None:
         report.warn("--expected-returns has no effect without --objective return or ratio, or --target-return.")
     train, hold = window_sizes(len(returns), arguments.train, arguments.hold)
     report.aside(_plan(strategy, train, hold, arguments))
-    if arguments.missing is None and any("for missing cells" in note for note in report.notes):
+    if arguments.missing is None and any(map(tells_of_gaps, report.notes)):
         report.note("With --missing keep, assets join and leave instead: each window uses those with enough history.")
     if seconds := (strategy.solve_options or {}).get("time_limit"):
         report.note(f"Each solve stops after {seconds:g} s with the best decision found; --time-limit sets this.")
@@ -90,11 +92,17 @@ def backtest(arguments: Namespace, report: Report) -> None:
 
 def _plan(strategy: Allocation, train: int, hold: int, arguments: Namespace) -> str:
     radius = "" if strategy._recipe.usual is None else " at its default radius"
-    if strategy.radius is not None:
-        radius = f" at radius {strategy.radius}"
+    if strategy.radius is not None or strategy._recipe.multiple == 0:
+        radius = f" at radius {strategy.radius or 0}"
     seen = f"all earlier rows, at first {train}" if arguments.expanding else f"the {train} rows before it"
     model = _model.in_words(strategy, strategy._set_name + radius)
-    return f"{model} Each decision sees {seen}, and is held for {counted(hold, 'row')}."
+    use = f"is held for {counted(hold, 'row')} without trading."
+    if not arguments.drift:
+        use = (
+            f"is used for {counted(hold, 'row')}. Its weights are restored after every row, and that counts as "
+            "trading; --drift holds the shares instead."
+        )
+    return f"{model} Each decision sees {seen}, and {use}"
 
 
 def _show(result: Backtest, strategy: Allocation, arguments: Namespace, report: Report) -> None:

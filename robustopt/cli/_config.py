@@ -13,15 +13,18 @@ from typing import Any
 from robustopt.cli._parser import commands_of, parser
 from robustopt.errors import ModelError
 
+_STARTS = ("holdings", "cash", "previous-weights")
+_ABOUT_TRADES = ("turnover-cost", "max-turnover", "whole-shares")
 
-def expanded(argv: Sequence[str]) -> list[str]:
-    """The command line with the flags of its --config written out, except those that it gives itself."""
+
+def expanded(argv: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The command line with the flags of its --config written out, except those that it gives itself; and notes."""
     if not any(word.partition("=")[0] == "--config" for word in argv):
-        return list(argv)
+        return list(argv), []
     top = parser(needs_files=False)
     given = top.parse_args(argv)
     if given.config is None:  # It was a file's name, after "--".
-        return list(argv)
+        return list(argv), []
     folder, settings = Path(os.path.expanduser(given.config)).parent, _read(given.config)
     commands = {
         command: {flag[2:]: action for action in own._actions for flag in action.option_strings}
@@ -33,15 +36,27 @@ def expanded(argv: Sequence[str]) -> list[str]:
     }
     settings |= sections.get(given.command, {})
     files = [] if not (listed := settings.pop("files", [])) or given.files else _as_list(listed)
-    flags = []
+    flags = {}
     for key, value in settings.items():
         name = _flag_named(key.replace("_", "-"), given, commands)
         if getattr(given, actions[name].dest) is actions[name].default:
-            flags += _flags(name, value, actions, folder)
+            flags[name] = _flags(name, value, actions, folder)
+    idle = _idle(flags, given)
+    notes = [f"{Path(given.config).name}: {name} was not used, since no holdings were given." for name in idle]
+    used = [word for name, words in flags.items() if name not in idle for word in words]
     command, *rest = argv
     at = next(place for place, word in enumerate(rest) if word.partition("=")[0] == "--config")
     del rest[at : at + (1 if "=" in rest[at] else 2)]
-    return [command, *(_beside(folder, str(file)) for file in files), *flags, *rest]
+    return [command, *(_beside(folder, str(file)) for file in files), *used, *rest], notes
+
+
+def _idle(flags: dict[str, list[str]], given: argparse.Namespace) -> list[str]:
+    """The keys about trades, if there is nothing to trade from. One file should serve with holdings and without."""
+    if given.command not in ("portfolio", "track"):
+        return []
+    if any(name in flags or getattr(given, name.replace("-", "_")) is not None for name in _STARTS):
+        return []
+    return [name for name in _ABOUT_TRADES if flags.get(name)]
 
 
 def _flag_named(name: str, given: argparse.Namespace, flags: dict[str, dict[str, argparse.Action]]) -> str:

@@ -17,13 +17,21 @@ from robustopt.applications._sets import SET_OPTIONS
 from robustopt.applications._strategy import Decision, Posed, Strategy, prepared
 from robustopt.applications._sweeps import frontier_of, sweep_of
 from robustopt.applications._trades import Holdings, trades_to
-from robustopt.cli import _facts, _model, _pictures, _show
+from robustopt.cli import _cautions, _facts, _model, _pictures, _show
 from robustopt.cli._findings import Findings, Position
 from robustopt.cli._holdings import read_holdings
-from robustopt.cli._input import given, latest_prices, load, load_with_index, only_with, row_probabilities
+from robustopt.cli._input import (
+    doubt_indices,
+    given,
+    latest_prices,
+    load,
+    load_with_index,
+    only_with,
+    row_probabilities,
+)
 from robustopt.cli._meaning import Wording
 from robustopt.cli._report import Report
-from robustopt.cli._settings import per_row, strategy_of
+from robustopt.cli._settings import in_years, per_row, strategy_of
 from robustopt.comparison import row_of, side_by_side
 from robustopt.data import read_table, write_csv
 from robustopt.errors import InfeasibleError, ModelError
@@ -33,6 +41,7 @@ def portfolio(arguments: Namespace, report: Report) -> None:
     only_with(arguments, arguments.max_tracking_error is not None, "--max-tracking-error", "index", "benchmark")
     only_with(arguments, arguments.benchmark is None, "a cap against it, and --benchmark sets another", "index")
     returns, index = (load(arguments, report), None) if arguments.index is None else load_with_index(arguments, report)
+    doubt_indices(returns, arguments, report)
     _allocate(Portfolio, returns, index, arguments, report)
 
 
@@ -56,7 +65,10 @@ def _allocate(
     known = {} if holdings is None else {"previous_weights": holdings.weights}
     tracked = index.name if kind is Tracker and index is not None else None
     strategy = strategy_of(kind, arguments, report, returns, tracked, **known)
-    _decide(strategy, returns, index, holdings, arguments, report)
+    try:
+        _decide(strategy, returns, index, holdings, arguments, report)
+    except InfeasibleError as error:
+        raise InfeasibleError(in_years(str(error), returns.index, arguments)) from None
     if arguments.periods_per_year is not None and not any(note.startswith("The yearly") for note in report.notes):
         report.warn("--periods-per-year has no effect, since no figure is given for a year, as in 8%/year.")
 
@@ -74,7 +86,7 @@ def _holdings_among(assets: pd.Index, arguments: Namespace, report: Report) -> H
 def newsvendor(arguments: Namespace, report: Report) -> None:
     demand, known = load(arguments, report, read_table, ro.datasets.simulated_demand), {}
     if arguments.products is not None:
-        known = _facts.product_settings(arguments.products, demand.columns, report)
+        known = _facts.product_settings(arguments, demand.columns, report)
         if twice := given(arguments, *known):
             raise ModelError(f"--products gives the {next(iter(twice)).replace('_', ' ')} too. Leave out that flag.")
     strategy = strategy_of(Inventory, arguments, report, demand, **known)
@@ -128,15 +140,17 @@ def _decide(
     )
     if isinstance(strategy, Inventory):
         found = replace(found, outcomes=pd.DataFrame(strategy._outcomes(decision.values, sample), data.columns))
+        _cautions.losing_orders(found, strategy, report)
     elif isinstance(strategy, Allocation):
         found = _with_trades(found, strategy, posed, arguments)
+        _cautions.rising_risk(found, strategy, report)
     # A script finds all the approaches in the JSON, and the picture of a decision sets them side by side.
     if not arguments.no_compare and (arguments.compare or arguments.json or arguments.plot):
         found = replace(found, comparison=_compared(found, decision))
     found = replace(found, sweep=_sweep(strategy, sample, radius, arguments, report))
 
     if not given(arguments, "ambiguity", "radius", *SET_OPTIONS):
-        report.advice = "Try --ambiguity auto, which often does better on new data, or --compare for other approaches."
+        report.advice = "Try --ambiguity auto, which often does better on new data."
     _write(found, arguments)
     _show.decision(found, arguments, report)
     if explanation is not None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from typing import Any
 
 import pandas as pd
 
 from robustopt import _checks
 from robustopt.cli import _values
-from robustopt.cli._records import Records
+from robustopt.cli._records import Records, key
 from robustopt.cli._report import Report
 from robustopt.errors import ModelError
 
@@ -55,9 +56,9 @@ def _numbers(records: Records, title: str, lines: pd.Index, names: pd.Index) -> 
     return values
 
 
-def product_settings(path: str, products: pd.Index, report: Report) -> dict[str, Any]:
+def product_settings(arguments: Namespace, products: pd.Index, report: Report) -> dict[str, Any]:
     """The newsvendor's arguments, from each product's price, cost, salvage value, stock and pack size."""
-    records = Records(path, products, report)
+    records = Records(arguments.products, products, report)
     lines = records.lines_of(products, "product")
     titles = {name: records.column(spellings) for name, spellings in _PRODUCT_COLUMNS.items()}
     if titles["price"] is None or titles["cost"] is None:
@@ -67,8 +68,12 @@ def product_settings(path: str, products: pd.Index, report: Report) -> dict[str,
         )
     if len(unused := records.frame.columns.difference([records.name_column, *filter(None, titles.values())], False)):
         report.note(f"{records.file}: did not use {_checks.listed(unused)}. It reads salvage, stock and pack size.")
-    if (others := records.given[records.names.isna()]).size:
-        report.warn(f"{records.file}: there is no demand for {_checks.listed(others)}, so nothing is ordered of them.")
+    excluded = set(map(key, arguments.exclude or ()))
+    others = [name for name in records.given[records.names.isna()] if key(name) not in excluded]
+    if others and not arguments.columns:
+        report.warn(
+            f"{records.file}: no order is planned for {_checks.listed(others)}, as the data in use has no such product."
+        )
     for title in filter(None, titles.values()):
         if records.frame[title].str.contains("%").any():
             raise ModelError(f"{records.file} gives {title} as a percentage. It must be an amount for one unit.")

@@ -19,6 +19,7 @@ from robustopt.applications._limits import flag_of
 from robustopt.cli import _values
 from robustopt.cli._report import Report, row_label
 from robustopt.data import DataWarning, read_returns, read_table
+from robustopt.data._missing import tells_of_gaps
 from robustopt.data._notes import Doubt
 from robustopt.data._options import Options
 from robustopt.data._prices import last_prices
@@ -59,6 +60,13 @@ def check_outputs(arguments: Namespace) -> None:
 def load(arguments: Namespace, report: Report, *source: Callable[..., pd.DataFrame]) -> pd.DataFrame:
     """`read`, with what was read and assumed in the report."""
     return described(read(arguments, *source), arguments, report)
+
+
+def doubt_indices(returns: pd.DataFrame, arguments: Namespace, report: Report) -> None:
+    """Warn of an asset that is named as an index, unless it was asked for."""
+    indices = [name for name in returns if name.casefold() in ("index", "benchmark") or name.startswith("^")]
+    if indices and not arguments.columns:
+        report.warn(f"Took {_checks.listed(indices)} as an asset. If it is an index, leave it out with --exclude.")
 
 
 def read(
@@ -114,7 +122,7 @@ def load_with_index(arguments: Namespace, report: Report) -> tuple[pd.DataFrame,
     frame = read(arguments, simulate=lambda: datasets.simulated_returns(index=True))
     if arguments.files and not arguments.columns and name.casefold() not in map(str.casefold, frame.columns):
         # The reader leaves out a column that is the total of the others, unless it is asked for.
-        dropped = [note for note in frame.attrs["notes"] if "missing cells" in note]
+        dropped = [note for note in frame.attrs["notes"] if tells_of_gaps(note)]
         with suppress(ModelError):
             frame = read(Namespace(**vars(arguments) | {"columns": [*frame.columns, name]}))
             frame.attrs["notes"] += dropped

@@ -1,4 +1,4 @@
-"""What a risk figure means, in one plain sentence."""
+"""What a risk figure means, in plain words."""
 
 from __future__ import annotations
 
@@ -85,8 +85,14 @@ class Wording:
         if in_words and not (strategy.shape or strategy.center or strategy.support):
             members = in_words.format(radius=f"{radius:.4g}")
         claim = f"Under {members}, {quantity} is at most {amount}"
-        if figure(risk) == "infinite":
+        is_auto = strategy.ambiguity == "auto"
+        if is_auto and isinstance(strategy, Inventory) and not radius:  # The set holds one distribution.
+            claim = f"Under {members}, {quantity} is {amount}"
+        elif figure(risk) == "infinite":
             claim = f"Under {members}, {quantity} has no upper limit"
         elif strategy._approach != "WR":
             claim = f"Under one model ({strategy._approach}) that is as bad as {members}, {quantity} is {amount}"
-        return f"{claim}; on the data themselves it is {self.amount(sample_risk)}."
+        text = f"{claim}; on the data themselves it is {self.amount(sample_risk)}."
+        if is_auto and not isinstance(strategy, Tracker):
+            text += " The first figure cannot be compared with that of the default set."
+        return text

@@ -32,16 +32,16 @@ _SPELLED_OUT = {
 }
 
 
-def explain_choice(strategy: Strategy, report: Report) -> None:
+def explain_choice(strategy: Strategy, report: Report, sample: Sample | None = None) -> None:
     if strategy.ambiguity == "auto":
-        report.note(strategy._choice.why)
+        report.note(strategy._choice.why_for(sample))
         report.fields["chosen_ambiguity"] = strategy._set_name
 
 
 def choose_radius(strategy: Strategy, sample: Sample, arguments: Namespace, report: Report) -> float | None:
     """The radius as a number, with the reason for it in the report."""
     only_with(arguments, strategy.radius == "bootstrap", "--radius bootstrap", "confidence")
-    explain_choice(strategy, report)
+    explain_choice(strategy, report, sample)
     if strategy.radius == "auto":
         folds = FOLDS if arguments.folds is None else arguments.folds
         forward = arguments.radii is not None or arguments.folds is not None

@@ -375,7 +375,12 @@ def _reading(one: argparse.ArgumentParser, returns: bool, may_keep_gaps: bool = 
     add("--transpose", action=argparse.BooleanOptionalAction, help="whether each series is a row")
     add("--names", type=_values.names, metavar="COLUMNS", help="in a long table, the columns that name a series")
     add("--values", metavar="COLUMN", help="in a long table, the column of numbers")
-    add("--absent", type=float, metavar="NUMBER", help="in a long table, the value where there is no row")
+    add(
+        "--absent",
+        type=_values.absent,
+        metavar="VALUE",
+        help="in a long table, the value where there is no row; closed is 0, but leaves out dates without any row",
+    )
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
     add("--date-column", metavar="NAME", help="the column of dates")
     add("--no-date-column", action="store_const", const=False, dest="date_column", help="take the rows as they come")

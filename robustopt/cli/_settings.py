@@ -14,7 +14,8 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt.applications._allocation import index_name
-from robustopt.applications._limits import flag_of
+from robustopt.applications._conflicts import rounded_towards
+from robustopt.applications._limits import argument, flag_of, shown
 from robustopt.applications._performance import rows_per_year
 from robustopt.applications._sample import by_column
 from robustopt.applications._strategy import Strategy
@@ -96,8 +97,8 @@ def per_row(name: str, value: Any, rows: pd.Index, arguments: Namespace, report:
         raise ModelError(
             f"{flag_of(name)} is per year, but the rows have no dates. Give --periods-per-year, such as 252."
         )
-    periods = rows_per_year(rows) if arguments.periods_per_year is None else arguments.periods_per_year
-    factor = _checks.number("--periods-per-year", periods, 0, ends="()") ** _GROWTH[name]
+    periods = _periods(rows, arguments)
+    factor = periods ** _GROWTH[name]
     root = "the square root of " * (_GROWTH[name] != 1)
     report.note(f"The yearly {flag_of(name)} was divided by {root}{periods:.4g}, the number of rows in a year.")
     if len(entries) == 1:
@@ -106,6 +107,25 @@ def per_row(name: str, value: Any, rows: pd.Index, arguments: Namespace, report:
     if isinstance(value, dict):
         return dict(zip(value, found, strict=True))
     return found if isinstance(value, list) else found[0]
+
+
+def _periods(rows: pd.Index, arguments: Namespace) -> float:
+    periods = rows_per_year(rows) if arguments.periods_per_year is None else arguments.periods_per_year
+    return _checks.number("--periods-per-year", periods, 0, ends="()")
+
+
+def in_years(conflict: str, rows: pd.Index, arguments: Namespace) -> str:
+    """The message on limits that conflict, with yearly figures for those that were given per year."""
+    for name, value in given(arguments, *_GROWTH).items():
+        if not isinstance(value, _values.Yearly):
+            continue
+        start, stated = f"^(  {re.escape(argument(name))}: ", f"{shown(value, True)}/year"
+        conflict = re.sub(rf"{start}.* at (?:least|most)) \S+%$", rf"\1 {stated}", conflict, flags=re.MULTILINE)
+        if change := re.search(rf"{start}\w+) \S+% to (\S+)%$", conflict, re.MULTILINE):
+            bound = float(change[2]) / 100 * _periods(rows, arguments) ** _GROWTH[name]
+            advised = shown(rounded_towards(bound, bound - value), True)
+            conflict = conflict.replace(change[0], f"{change[1]} {stated} to {advised}/year")
+    return conflict
 
 
 def listed_or_read(name: str, text: str, report: Report, is_forecast: bool = False) -> _values.PerColumn | None:

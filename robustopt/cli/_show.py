@@ -12,6 +12,7 @@ import pandas as pd
 from robustopt._checks import counted
 from robustopt.applications import Sweep
 from robustopt.applications._allocation import Allocation
+from robustopt.applications._inventory import Inventory
 from robustopt.applications._limits import Line, flag_of, shown
 from robustopt.cli import _model
 from robustopt.cli._findings import Findings, Position
@@ -103,7 +104,9 @@ def list_orders(found: Findings, outcomes: pd.DataFrame, has_prices: bool, repor
     if has_prices:
         columns["expected profit"] = list(map(money, profits))
     report.table(list(columns), zip(*columns.values(), strict=True))
-    profit = f" The expected profit is {money(profits.sum())} in all, with stock on hand at its cost." * has_prices
+    has_stock = isinstance(found.strategy, Inventory) and found.strategy._amounts("stock", orders.index, 0.0).any()
+    stock = ", with stock on hand at its cost" if has_stock else ""
+    profit = f" The expected profit is {money(profits.sum())} in all{stock}." * has_prices
     report.say(f"The fill rate is the share of the demand in the data that would have been met.{profit}")
     report.fields["products"] = outcomes.assign(order=orders).to_dict("index")
 
@@ -149,11 +152,12 @@ def list_binding(lines: Sequence[Line], objective: str, report: Report) -> None:
         elif own:
             report.say("None of your limits is reached.")
         return
-    rows = [(*_limited(line), figure(line.price, "z.3g")) for line in _shortened(binding, report)]
-    report.table(["limit reached", "on", "bound", "shadow price"], rows, words=(0, 1, 2))
+    header, listed = ["limit reached", "on", "bound"], _shortened(binding, report)
     if all(math.isnan(line.price) for line in binding):
-        report.say("The shadow prices, which say what loosening a bound would gain, are not known for this model.")
+        report.table(header, list(map(_limited, listed)), words=(0, 1, 2))
     else:
+        rows = [(*_limited(line), figure(line.price, "z.3g")) for line in listed]
+        report.table([*header, "shadow price"], rows, words=(0, 1, 2))
         change = {"risk": "the risk falls", "return": "the expected return rises", "ratio": "the ratio rises"}
         report.say(f"If you loosen a bound a little, {change[objective]} by that amount times the shadow price.")
 

@@ -51,6 +51,13 @@ def rate(text: str) -> float:
     return Yearly(fraction(digits)) if slash else fraction(digits)
 
 
+def absent(text: str) -> float | str:
+    try:
+        return "closed" if text.lower() == "closed" else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"expected a number, nan or closed, got {text!r}") from None
+
+
 def amount(text: str) -> float:
     """Money, which may have commas between its thousands."""
     if not _AMOUNT.fullmatch(text.strip()):

@@ -62,14 +62,16 @@ def _from_wide(choice: Choice, parser: Parser, options: Options, returns: bool, 
     groups: dict[int, dict[str, Column]] = {}
     for name, column in choice.columns.items():
         groups.setdefault(id(column.index), {})[name] = column
-    summed = options.absent == 0 and not returns
+    summed = options.fill == 0 and not returns
     parts = [
         _dated_once(parser.frame(group), next(iter(group.values())).lines, summed, notes) for group in groups.values()
     ]
-    frame = parts[0] if len(parts) == 1 else _side_by_side(parts, options.absent, notes)[list(choice.columns)]
+    frame = parts[0] if len(parts) == 1 else _side_by_side(parts, options.fill, notes)[list(choice.columns)]
+    if not returns:
+        _sales.mention_zero_rows(frame, notes)
     if not returns and isinstance(frame.index, pd.DatetimeIndex):
         sold = all(_words.is_quantity(column.key) for column in choice.columns.values())
-        frame = _completed(frame, np.zeros((0, 0), bool), options.absent, sold, notes)
+        frame = _completed(frame, np.zeros((0, 0), bool), options.fill, options.absent == "closed", sold, notes)
     sources = {name: (column.index, column.lines) for name, column in choice.columns.items()}
     return Reading(frame, sources, parser.percent, choice.priced)
 
@@ -79,8 +81,8 @@ def _dated_once(frame: pd.DataFrame, lines: Array, summed: bool, notes: Notes) -
         return frame
     if summed:
         frame.index = _sales.by_day(frame.index, notes)
-    settle = _repeats.added_up if summed else _repeats.without_copies
-    return _repeats.in_order(settle(frame, lines, notes), notes)
+    frame = _repeats.added_up(frame, notes) if summed else _repeats.without_copies(frame, lines, notes)
+    return _repeats.in_order(frame, notes)
 
 
 def _side_by_side(parts: list[pd.DataFrame], absent: float | None, notes: Notes) -> pd.DataFrame:
@@ -96,7 +98,7 @@ def _from_long(
     if not kept:
         return None
     ((title, column),) = choice.columns.items()
-    values, absent = parser.frame(choice.columns), selection.options.absent
+    values, absent = parser.frame(choice.columns), selection.options.fill
     sold = not returns and _words.is_quantity(column.key)
     is_chosen = selection.options.values or selection.options.column
     if choice.priced and not (returns or is_chosen) and any(_words.PRODUCTS.fullmatch(key.key) for key in series.keys):
@@ -105,15 +107,18 @@ def _from_long(
     index = _sales.by_day(column.index, notes) if is_log else column.index
 
     values.index = pd.MultiIndex.from_arrays([index, pd.Categorical.from_codes(series.codes, series.names)])
-    values = (_repeats.added_up if is_log else _repeats.without_copies)(values, column.lines, notes)
+    values = _repeats.added_up(values, notes) if is_log else _repeats.without_copies(values, column.lines, notes)
     dates, names = (values.index.get_level_values(level) for level in (0, 1))
     frame, gaps = _long.widened(values[title].to_numpy(), dates, names.codes, series.names)
     # A log that lists zeros has another reason for leaving a row out. One without gaps is no log of single sales.
-    if absent is None and is_log and gaps.any() and not (values[title] == 0).any():
+    omits_zeros = is_log and gaps.any() and not (values[title] == 0).any()
+    if absent is None and omits_zeros:
         absent = 0
     frame, gaps = frame.iloc[:, list(kept)].set_axis(list(kept.values()), axis=1), gaps[:, list(kept)]
+    if omits_zeros and absent is not None and np.isnan(absent):
+        _sales.doubt_gaps(gaps, notes)
     if not returns:
-        frame = _completed(frame, gaps, absent, sold, notes)
+        frame = _completed(frame, gaps, absent, selection.options.absent == "closed", sold, notes)
     elif absent is not None:
         frame = frame.mask(gaps, absent)
 
@@ -122,10 +127,17 @@ def _from_long(
     return Reading(frame, sources, set(frame) if parser.percent else set(), set(frame) if choice.priced else set())
 
 
-def _completed(frame: pd.DataFrame, gaps: Array, absent: float | None, sold: bool, notes: Notes) -> pd.DataFrame:
-    """The quantities with `absent` where the file has no row. `sold` says that their name is that of sales."""
+def _completed(
+    frame: pd.DataFrame, gaps: Array, absent: float | None, closed: bool, sold: bool, notes: Notes
+) -> pd.DataFrame:
+    """The quantities with `absent` where the file has no row.
+
+    `closed` leaves out the dates without any row. `sold` says that the quantities' name is that of sales.
+    """
+    if sold or absent == 0:
+        _sales.mention_closed_weekdays(frame.index, notes)
     if absent is None:
         omitted = _sales.omitted_dates(frame.index) if sold and not (frame == 0).any(axis=None) else frame.index[:0]
         _sales.mention(gaps, omitted, notes)
         return frame
-    return frame if np.isnan(absent) else _sales.filled(frame, gaps, absent, _sales.omitted_dates(frame.index), notes)
+    return frame if np.isnan(absent) else _sales.filled(frame, gaps, absent, closed, notes)

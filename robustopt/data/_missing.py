@@ -7,10 +7,11 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt._checks import Array, counted, listed
-from robustopt.data._notes import Notes, option, row_name
+from robustopt.data._notes import DataWarning, Doubt, Notes, option, row_name
 from robustopt.errors import ModelError
 
 MISSING_POLICIES = ("keep", "error", "drop-rows", "drop-columns", "auto")
+_GAPS, _SHORT = "missing cells", "a short history"
 
 
 def handle_missing(frame: pd.DataFrame, missing: str = "auto") -> pd.DataFrame:
@@ -57,18 +58,37 @@ def apply(frame: pd.DataFrame, policy: str, notes: Notes) -> pd.DataFrame:
             f"Choose another policy, or {option('exclude')}."
         )
     if not columns.all():
-        other = f"; {option('missing', 'drop-rows')} keeps them" if not gaps.any(axis=1).all() else ""
-        names = listed(frame.columns[~columns], 20)
-        notes.warn(f"Dropped {(~columns).sum()} of {len(columns)} columns for missing cells: {names}{other}.")
+        notes.warn(_dropped_columns(frame, gaps, ~columns), Doubt if policy == "auto" else DataWarning)
     if not rows.all():
         counts = gaps.sum(axis=0) * columns
         causes = [frame.columns[place] for place in np.argsort(-counts, kind="stable") if counts[place]]
         kept = frame.index[rows]
         notes.warn(
-            f"Dropped {(~rows).sum()} of {len(rows)} rows for missing cells in {listed(causes)}; "
+            f"Dropped {(~rows).sum()} of {len(rows)} rows for {_GAPS} in {listed(causes)}; "
             f"the rest run from {row_name(kept[0])} to {row_name(kept[-1])}."
         )
     return frame.loc[rows, columns]
+
+
+def tells_of_gaps(note: str) -> bool:
+    """Whether a note is about rows or columns that `apply` dropped."""
+    return note.startswith("Dropped") and any(f" for {reason}" in note for reason in (_GAPS, _SHORT))
+
+
+def _dropped_columns(frame: pd.DataFrame, gaps: Array, dropped: Array) -> str:
+    """Which columns are dropped, why, and how to keep them."""
+    ends = np.logical_and.accumulate(gaps) | np.logical_and.accumulate(gaps[::-1])[::-1]
+    # A history is short if most of its gaps come before its first number or after its last.
+    short = dropped & (2 * ends.sum(axis=0) > gaps.sum(axis=0)) & ~gaps.all(axis=0)
+    reasons = [reason for reason, some in ((_SHORT, short), (_GAPS, dropped & ~short)) if some.any()]
+    text = f"Dropped {dropped.sum()} of {len(dropped)} columns for {' or '.join(reasons)}: "
+    text += f"{listed(frame.columns[dropped], 20)}."
+    if short.any():
+        span = frame.index[~gaps[:, short.argmax()]].tolist()
+        text += f" {frame.columns[short.argmax()]!r} runs only from {row_name(span[0])} to {row_name(span[-1])}."
+    if complete := int((~gaps.any(axis=1)).sum()):
+        return f"{text} {option('missing', 'drop-rows')} keeps every column, on {complete:,} of the {len(gaps):,} rows."
+    return f"{text} No row has every column, so get fuller data, or choose columns with {option('columns')}."
 
 
 def _best_columns(gaps: Array) -> Array:

@@ -15,7 +15,7 @@ class DataWarning(UserWarning):
 
 
 class Doubt(DataWarning):
-    """Something was kept that may be no data. The commands show this as a warning, and not among their notes."""
+    """What was kept or dropped may spoil the answer. The commands show this as a warning, not among their notes."""
 
 
 @dataclass

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 from robustopt import _checks
 from robustopt.data._notes import option
@@ -33,7 +33,12 @@ class Options:
     transpose: bool | None = None
     names: tuple[str, ...] | None = None
     values: str | None = None
-    absent: float | None = None
+    absent: float | Literal["closed"] | None = None
+
+    @property
+    def fill(self) -> float | None:
+        """The value of a cell for which there is no row."""
+        return 0.0 if self.absent == "closed" else self.absent
 
     @classmethod
     def of(cls, arguments: dict[str, Any]) -> Options:
@@ -58,9 +63,9 @@ class Options:
         _checks.choice("decimal", self.decimal, (None, ".", ","))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ModelError(f"delimiter must be one character, such as ';', got {self.delimiter!r}.")
-        absent = 0 if self.absent is None else self.absent
+        absent = 0 if self.fill is None else self.fill
         if isinstance(absent, bool) or not isinstance(absent, numbers.Real) or math.isinf(absent):
-            raise ModelError(f"{option('absent')} must be a number, such as 0, or NaN, got {absent!r}.")
+            raise ModelError(f"{option('absent')} must be a number, such as 0, or NaN, or 'closed', got {absent!r}.")
         if self.column is not None and self.values is not None:
             raise ModelError(f"Give {option('column')} or {option('values')}, not both.")
 

@@ -41,7 +41,7 @@ def read_table(
     transpose: bool | None = None,
     names: str | Iterable[str] | None = None,
     values: str | None = None,
-    absent: float | None = None,
+    absent: float | Literal["closed"] | None = None,
 ) -> pd.DataFrame:
     """The numbers of a CSV, Excel or Parquet file as they stand, oldest row first.
 
@@ -68,7 +68,7 @@ def read_table(
         names: In a long table, the columns that say which series a row belongs to.
         values: In a long table, the column of the numbers.
         absent: The value of a date and a series for which there is no row. With 0, the rows are amounts, so those
-            of one date and series add up.
+            of one date and series add up. "closed" is the same as 0, except that a date without any row is left out.
     """
     selection, notes = Selection(Options.of(locals())), Notes()
     _checks.choice("missing", missing, _missing.MISSING_POLICIES)
@@ -151,6 +151,8 @@ def _about(file: Path, notes: Notes, several: bool) -> Iterator[None]:
 
 def read_each(path: Paths, selection: Selection, returns: bool, notes: Notes) -> dict[Path, Reading]:
     """The numbers of each file that has a selected column."""
+    if returns and selection.options.absent == "closed":
+        raise ModelError(f"{option('absent', 'closed')} is for a log of sales, and not for prices or returns.")
     given = list(path) if isinstance(path, list | tuple | Iterator) and not hasattr(path, "read") else [path]
     if not given or not all(isinstance(item, str | os.PathLike) for item in given):
         raise ModelError(f"path must be a file's path or a list of paths, got {path!r:.80}.")

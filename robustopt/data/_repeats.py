@@ -38,12 +38,12 @@ def _conflict(label: object, lines: Array, few: bool) -> ModelError:
     )
 
 
-def added_up(frame: pd.DataFrame, lines: Array, notes: Notes) -> pd.DataFrame:
+def added_up(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
     """The sum of the rows of each label. It is missing if one of them is."""
     if frame.index.is_unique:
         return frame
-    again = frame.index.duplicated()
-    notes.warn(f"Added {counted(int(again.sum()), 'row')} to an earlier one of its date ({line_list(lines[again])}).")
+    series = " and series" * (frame.index.nlevels > 1)
+    notes.warn(f"Added up the {len(frame):,} rows into one total for each date{series}.")
     levels = list(range(frame.index.nlevels))
     sums, gaps = (part.groupby(level=levels, sort=False, observed=True).sum() for part in (frame, frame.isna()))
     return sums.where(gaps == 0)

@@ -51,7 +51,8 @@ class _Estimator(Strategy, _Base):
             radius,
             len(found.values),
         )
-        self.ambiguity_, self.reason_ = self._set_name, self._choice.why if self.ambiguity == "auto" else None
+        self.ambiguity_ = self._set_name
+        self.reason_ = self._choice.why_for(sample) if self.ambiguity == "auto" else None
         self._lines = [line._asdict() for line in found.lines]  # Plain values, which every later release can unpickle.
         self.__dict__.pop("feature_names_in_", None)
         if isinstance(X, pd.DataFrame):

@@ -180,7 +180,7 @@ def test_files_are_joined_and_what_is_dropped_is_said(run):
     RETURNS[["WMT"]][-10:].to_csv("two.csv")
     answer = run("portfolio one.csv two.csv --json")
     assert list(answer["decision"]) == ["AAPL", "JNJ"]
-    assert any("'WMT'; --missing drop-rows keeps them" in note for note in answer["notes"])
+    assert any("--missing drop-rows keeps every column" in note for note in answer["warnings"])
     assert run("portfolio one.csv two.csv --missing drop-rows --json")["data"]["rows"] == 10
 
 

@@ -176,8 +176,8 @@ def gappy():
     [
         ("keep", (60, 3), "46 missing cells"),
         ("drop-rows", (14, 3), "46 of 60 rows for missing cells in 'late', 'A'"),
-        ("drop-columns", (60, 1), "2 of 3 columns for missing cells: 'A', 'late'"),
-        ("auto", (59, 2), "1 of 3 columns for missing cells: 'late'"),
+        ("drop-columns", (60, 1), "2 of 3 columns for a short history or missing cells: 'A', 'late'"),
+        ("auto", (59, 2), "1 of 3 columns for a short history: 'late'"),
     ],
 )
 def test_missing_policies(policy, shape, message, gappy, file):
