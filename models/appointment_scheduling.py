@@ -26,7 +26,8 @@ cost = ro.recourse(cp.sum(delay[:-1]) + 2 * delay[-1], [passed_on], [delay])
 # Allow days that differ from the past ones by 3 minutes in all, on average.
 ball = ro.Wasserstein(past, radius=3, p=1, norm=1, support=(5, 60))
 risk = ro.worst_case(ro.Mean(), cost, ball)
-result = ro.Problem(cp.Minimize(risk), constraints).solve()
+problem = ro.Problem(cp.Minimize(risk), constraints)
+result = problem.solve()
 
 past_cost = ro.worst_case(ro.Mean(), cost, past)
 print(f"Worst-case mean cost: {result.value:.1f} minutes")

@@ -19,7 +19,8 @@ constraints = [cp.sum(weights) == 1]
 # Trust the sample only for a rough mean and covariance.
 ball = ro.Gelbrich.from_samples(past, radius=0.002)
 risk = ro.worst_case(ro.Mean(), error, ball)
-result = ro.Problem(cp.Minimize(risk), constraints).solve()
+problem = ro.Problem(cp.Minimize(risk), constraints)
+result = problem.solve()
 
 # A table in place of a set gives the plain mean over the table's rows.
 past_error = ro.worst_case(ro.Mean(), error, past)

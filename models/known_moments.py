@@ -32,7 +32,8 @@ known = ro.Moments(conditions, support=(0, largest))
 # Give most weight to the average day, and some to the worst tenth of days.
 measure = 0.9 * ro.Mean() + 0.1 * ro.ES(0.9)
 risk = ro.worst_case(measure, cost, known)
-result = ro.Problem(cp.Minimize(risk), constraints).solve()
+problem = ro.Problem(cp.Minimize(risk), constraints)
+result = problem.solve()
 
 sample_risk = ro.worst_case(measure, cost, demand)
 table = pd.DataFrame({"mean": mean, "deviation": deviation, "largest": largest})

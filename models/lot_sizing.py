@@ -28,7 +28,8 @@ shipping = ro.recourse(cp.vdot(distances, shipped), [on_hand >= X], [shipped])
 # On a region, the worst mean is the cost at the worst point.
 worst_shipping = ro.worst_case(ro.Mean(), shipping, region)
 cost = 20 * cp.sum(stock) + worst_shipping
-result = ro.Problem(cp.Minimize(cost)).solve()
+problem = ro.Problem(cp.Minimize(cost))
+result = problem.solve()
 
 # Quite different plans cost almost the same. Take the most even of them.
 is_cheap = cost <= result.value + 0.001

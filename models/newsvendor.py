@@ -24,7 +24,8 @@ mixtures = ro.Polytope(periods)
 # Give equal weight to the average day and to the worst tenth of days.
 measure = 0.5 * ro.Mean() + 0.5 * ro.ES(0.9)
 risk = ro.worst_case(measure, cost, mixtures)
-result = ro.Problem(cp.Minimize(risk), constraints).solve()
+problem = ro.Problem(cp.Minimize(risk), constraints)
+result = problem.solve()
 
 print(f"Worst-case risk on simulated demand: {result.value:.1f}")
 for number, period in enumerate(periods, start=1):

@@ -16,7 +16,8 @@ constraints = [cp.sum(weights) == 1, weights <= 0.25]
 # Guard against every distribution that is near the sample.
 ball = ro.Wasserstein(returns, radius=0.005)
 risk = ro.worst_case(ro.ES(0.95), loss, ball)
-result = ro.Problem(cp.Minimize(risk), constraints).solve()
+problem = ro.Problem(cp.Minimize(risk), constraints)
+result = problem.solve()
 
 # A table in place of a set gives the plain risk on the table's rows.
 sample_risk = ro.worst_case(ro.ES(0.95), loss, returns)

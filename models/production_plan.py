@@ -35,7 +35,8 @@ constraints = ro.for_all(limits, region)
 
 # On a region, the worst mean is the cost at the worst point.
 worst_cost = ro.worst_case(ro.Mean(), cost, region)
-result = ro.Problem(cp.Minimize(worst_cost), constraints).solve()
+problem = ro.Problem(cp.Minimize(worst_cost), constraints)
+result = problem.solve()
 
 # Many policies have this worst cost. Take the cheapest at the forecast.
 forecast_cost = ro.worst_case(ro.Mean(), cost, [forecast])

@@ -37,7 +37,8 @@ test_error = ro.worst_case(ro.Mean(), cp.abs(error), test)
 fitted = {}
 print("model           objective  training error  test error")
 for name, risk in risks.items():
-    result = ro.Problem(cp.Minimize(risk)).solve()
+    problem = ro.Problem(cp.Minimize(risk))
+    result = problem.solve()
     fitted[name] = weights.series
     print(
         f"{name:14} {result.value:10.3f}"

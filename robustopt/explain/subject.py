@@ -60,7 +60,8 @@ def loss(part: Part) -> str:
     reading, size = part.step.case.loss, part.risk.ambiguity.size
     random = "the random variable $X$" if size == 1 else f"the random vector $X$, which has {size:,} components"
     if reading.recourses:
-        return f"Each minimum is a second stage: a decision that is taken after seeing {random}."
+        which = "The" if len(reading.recourses) == 1 else "Each"
+        return f"{which} minimum is a second stage: a decision that is taken after seeing {random}."
     return f"It is {'a function of' if reading.kind == 'general' else f'{reading.kind} in'} {random}."
 
 
@@ -70,8 +71,8 @@ def _definitions(measure: Measure) -> Iterator[str]:
         curve = branch.curve
         if curve.smooth or not (curve.is_concave or curve.steps):
             yield (
-                "a distortion is a weighted sum of the quantiles of the loss. Its weights are called its spectrum, and "
-                "it is concave if they rise toward the large losses"
+                "the measure uses a weighted sum of the quantiles of the loss. Such a sum is called a distortion, and "
+                "its weights are called its spectrum. A distortion is concave if they rise toward the large losses"
             )
         elif not curve.is_linear and any(tail < 1 for tail in curve.hinges):
             yield r"expected shortfall (ES) at a level $\alpha$ is the mean of the worst $1 - \alpha$ of the outcomes"
@@ -92,7 +93,8 @@ def measure(given: Measure) -> str:
                 name, meaning = "value at risk (VaR)", f"the loss at which the worst {share} of the losses begin"
             return f"The measure is {name} at level {level}: {meaning}."
     definitions = [f"{text[0].upper()}{text[1:]}." for text in dict.fromkeys(_definitions(given))]
-    return " ".join([f"The measure is {literal(given)}.", *definitions])
+    name = literal(str(given).replace("<lambda>", "your function"))
+    return " ".join([f"The measure is {name}.", *definitions])
 
 
 def _model(model: Model) -> str:

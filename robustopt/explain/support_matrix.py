@@ -55,11 +55,15 @@ exactly, as a second-order cone program.
 | SOCP, EXP | Optimized with second-order or exponential cones |
 | SDP | Optimized as a semidefinite program, which is slow for many variables |
 | MILP, MISOCP | Optimized with integer variables, so give `solve()` a `time_limit` |
-| † | Optimized through an approximation, which `solve()` refines until it meets the tolerance |
+| † | Optimized through an approximation, which `solve()` refines. It may be slow, or be refused |
 | value | Not optimized, but `.value` gives the risk of a fixed decision |
 | bounds | Not optimized, but `.bracket()` gives bounds on the risk of a fixed decision |
 | ∞ | The set contains distributions that make the risk infinite |
 | – | Refused |
+
+In a case marked †, `solve()` either meets the tolerance or raises an error. A smooth measure on a set with a `support`
+can take minutes even with three variables, and may then be refused. The same model without the support gives an upper
+bound on the risk, which is often equal to it. See [Smooth spectra](limits.md#smooth-spectra).
 
 The kind of a loss says how it depends on the random vector `X`. Here `w` is the decision.
 

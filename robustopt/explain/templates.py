@@ -10,7 +10,7 @@ Beside the marks that `Math` describes, a template may hold:
 - A `*` before its value, which is then multiplied by the measure's weight where that is not 1.
 
 A rule for the payoff max_j (φ_j·loss − c_j) writes `\\phi@_j` and `c@_j`. For the plain mean they drop out with j, and
-for the payoff (loss − c)₊ only c is left.
+for the payoff (loss − c)₊ only c is left. Likewise the index k of the `PIECES` drops out for an affine loss.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from robustopt._checks import counted, in_prose
-from robustopt.compiler.rules.legend import PHRASES
+from robustopt.compiler.rules.legend import MOMENTS, PHRASES, PIECES
 from robustopt.compiler.step import Math, Step
 from robustopt.explain.typeset import literal
 from robustopt.explain.vocabulary import CONDITIONS, FORMULAS, NUMBERS, figure
@@ -77,14 +77,29 @@ def _for_the_payoff(text: str, step: Step) -> str:
     return " ".join(text.split())
 
 
+def _for_the_loss(text: str, step: Step) -> str:
+    """Without the index k, where the loss has one piece."""
+    if PIECES not in step.rule.math.legend or not CONDITIONS["affine"](step) or step.facts.get("blocks", 1) > 1:
+        return text
+    if text == PIECES:
+        return MOMENTS[0]
+    text = text.replace("piece $k$", "piece $j$ of the payoff" if "jk}" in text else "the loss")
+    text = re.sub(r"\\max_k |_k\b|_\{k\}|, k$|(?<=\|) k$", "", text)
+    return re.sub(r"(_\{[a-z]+)k\}", r"\1}", text)
+
+
+def _for_the_case(template: str, step: Step) -> str:
+    return _for_the_loss(_for_the_payoff(_chosen(template, step), step), step)
+
+
 def fitted(step: Step) -> Math:
     """The rule's formulas for this case. The marks `@`, `!` and `#` are left, and so are the numbers."""
     template = step.rule.math
     is_excess = step.case.approach == "E" and CONDITIONS["excess"](step)
     floor = (template.floor,) if is_excess and template.floor else ()
-    value = _for_the_payoff(_chosen(template.value, step), step)
+    value = _for_the_case(template.value, step)
     rows, variables, legend = (
-        tuple(text for part in parts if (text := _for_the_payoff(_chosen(part, step), step)))
+        tuple(text for part in parts if (text := _for_the_case(part, step)))
         for parts in (template.rows + floor, template.variables, template.legend)
     )
     if is_excess and any(r"\phi@_j" in row for row in rows):
@@ -103,7 +118,7 @@ def told(step: Step, math: Math) -> str:
     """The step in words: what is true of the case, and what follows. It is empty for a step that changes nothing."""
     if _is_the_users(step):
         reason = f"{literal(step.rule.reason)} $$[[risk]] = [[value]]$$"
-    elif not (reason := _chosen(step.rule.reason or _STRIPPED, step)):
+    elif not (reason := _for_the_loss(_chosen(step.rule.reason or _STRIPPED, step), step)):
         return ""
     facts = in_prose(
         [fact for fact in dict.fromkeys(_chosen(one, step) for one in step.rule.conditions) if fact], ", and "
@@ -114,7 +129,10 @@ def told(step: Step, math: Math) -> str:
 
 
 def source_of(step: Step) -> str:
-    return literal(step.rule.source) if _is_the_users(step) and step.rule.source else _chosen(step.rule.source, step)
+    if _is_the_users(step) and step.rule.source:
+        return literal(step.rule.source)
+    source = _chosen(step.rule.source, step)
+    return source + ". Look for this step's title on the manual's page Formulations" * ("in the manual" in source)
 
 
 def _is_the_users(step: Step) -> bool:

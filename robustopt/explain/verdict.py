@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from robustopt._checks import counted, in_prose
 from robustopt.compiler.program import Program
+from robustopt.explain.typeset import literal
 from robustopt.losses.policy import hold_a_policy
 
 _KINDS = {
@@ -57,6 +58,8 @@ def exactness(program: Program) -> Iterator[str]:
             "far bound the risk from below, and it stops when that bound meets the risk of its decision, within the "
             "tolerance. The kind and size below are those before the first cut."
         )
+        if program.form != "textbook":
+            yield f"""To see the program written out without cuts, call {literal('explain(form="textbook")')}."""
 
 
 def size(program: Program) -> str:

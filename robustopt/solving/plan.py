@@ -131,7 +131,7 @@ def _refinements(program: Program, defers: Deferral, history: History) -> Iterat
             return
         if program.lists_points:
             progress.show(count + 1, *history.bounds)
-        _refuse_a_wide_bracket(verdict, history.settings.tolerance)
+        _refuse_a_wide_bracket(program, verdict, history.settings.tolerance)
         checks = zip(program.parts, verdict.assessments, strict=True)
         found = {part.risk.id: np.append(one.knots(), binding_cells(part.step)) for part, one in checks}
         new = {key: np.setdiff1d(own, added[key].knots) for key, own in found.items()}
@@ -150,16 +150,22 @@ def _refinements(program: Program, defers: Deferral, history: History) -> Iterat
             program = history.model.program(program.form, defers, added)
 
 
-def _refuse_a_wide_bracket(verdict: Verdict, tolerance: float) -> None:
+def _refuse_a_wide_bracket(program: Program, verdict: Verdict, tolerance: float) -> None:
     """No program can pass a check whose own value of the risk is less certain than the tolerance."""
-    widest = max(verdict.assessments, key=lambda assessment: assessment.uncertainty)
+    part, widest = max(zip(program.parts, verdict.assessments, strict=True), key=lambda pair: pair[1].uncertainty)
     if widest.uncertainty > tolerance:
         enough = 10 ** math.ceil(math.log10(4 * max(widest.finest, tolerance)))
-        raise UnsupportedError(
+        reason = (
             "For this loss and set a smooth spectrum is bracketed by mixtures of ES, and a gap of "
-            f"{tolerance:g} needs more levels than fit. Use measure.discretized(n), which is "
-            f"exact, or accept a bracket with tolerance={enough:g}."
+            f"{tolerance:g} needs more levels than fit. Use measure.discretized(n), a nearby measure that is solved "
+            f"exactly but can understate this risk, or accept a bracket with tolerance={enough:g}."
         )
+        if part.risk.reading.is_affine and getattr(part.risk.ambiguity, "support", None) is not None:
+            reason += (
+                " It is the set's support that makes this case slow. The same model without the support gives an "
+                "upper bound on this risk, and the two are often equal."
+            )
+        raise UnsupportedError(reason)
 
 
 def _attempts(program: Program, history: History) -> Iterator[Attempt]:

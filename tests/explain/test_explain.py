@@ -106,6 +106,7 @@ TERMS = [
     *(WR(ES, TWO_STAGE, s) for s in (REGION, ball(1, norm=1), ball(1))),
     MA2(ES, TWO_STAGE, ball(1, norm=1, support=(None, 9))),
 ]
+OVERTIME = ro.recourse(late := cp.Variable(name="late"), [late >= X[0] - x], [late])
 BY_CUTS = [
     WR(ES, cp.sum(cp.abs(ro.Random(5) - x)), ro.Wasserstein(np.tile(np.eye(5), (13, 1)), 1, 1, support=(0, None))),
     WR(ES, AFFINE, FINITE),
@@ -236,7 +237,7 @@ def foreign_words(risk, form):
         "xpectile": "Expectile" in extras,
         "concave part": risk.reading.structure and risk.reading.structure.long,
         "second.stage": risk.reading.recourses,
-        "textbook": form == "textbook",
+        'textbook(?!")': form == "textbook",
         "unless|Conditions met": False,
     }
     return [pattern for pattern, is_there in has.items() if not is_there]
@@ -309,6 +310,51 @@ def test_the_transport_dual_that_is_shown_has_the_value_of_the_one_that_is_solve
         rows.append(cp.norm(slope) <= p * cp.geo_mean(cp.hstack([price, s[k] / (p - 1)]), [1, p - 1]))
     shown = cp.Problem(cp.Minimize(c + (price * 0.1**p + cp.sum(u) / 8) / 0.25), rows).solve("CLARABEL")
     assert problem.solve().value == pytest.approx(shown, rel=1e-5)
+
+
+def told(term, method=never):
+    return words(compile_program(cp.Minimize(term), [cp.sum(w) == 1], "reduced", method))
+
+
+def test_an_affine_loss_has_no_index_for_its_pieces(programs):
+    for program in programs[:-3]:
+        if program.parts[0].risk.reading.is_affine and "groups" not in words(program):
+            assert not re.search(r"piece k|\b[bv]_k", words(program)), words(program)
+    text = told(WR(ES, AFFINE, ball(2, support=(ROWS.min(), None))))
+    assert "u_i ≥ b + ξ_iᵀ v - c + (d - C ξ_i)ᵀ γ_i + s_i for all i ‖v - Cᵀ γ_i‖" in text
+    assert "X ≥ 0 has C = -I and d = 0" in text
+
+
+def test_the_family_of_weights_that_is_described_has_the_value_of_the_risk():
+    term = WR(0.7 * ro.Mean() + 0.3 * ES, AFFINE, BOX)
+    text = told(term, always)
+    assert "0 ≤ ψ_i ≤ p_i / (1 - α)" in text and "All the levels share one p" in text
+    assert "the levels are (0.75, 0), and their weights are (0.3, 0.7)" in text
+    assert 'explain(form="textbook")' in text
+    w.value = np.array([0.4, 0.6])
+    p, tail = cp.Variable(8, bounds=[0.1, 0.2]), cp.Variable(8, nonneg=True)
+    family = [cp.sum(p) == 1, cp.sum(tail) == 1, tail <= p / 0.25]
+    described = cp.Problem(cp.Maximize((0.3 * tail + 0.7 * p) @ (-ROWS @ w.value)), family).solve("CLARABEL")
+    assert term.value == pytest.approx(described, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        (MA2(MIX, AFFINE, FINITE), "the levels are (0.75, 0.5, 0), and their weights are (0.2, 0.3, 0.5)"),
+        (WR(MIX, AFFINE, ROWS), "changes nothing, and the program can fix c_1 = 0"),
+        (WR(ES, TWO_STAGE, ROWS), "The minimum is a second stage"),
+        (WR(ES, TWO_STAGE + OVERTIME, ROWS), "Each minimum is a second stage"),
+        (WR(ES, TWO_STAGE, ball(1, norm=1, support=(-9, 9))), "keeps its value in the scenario or is at one of its"),
+        (WR(ES, TWO_STAGE, ball(1, norm=np.inf, support=(-9, 9))), "moves up or down by one common distance"),
+        (WR(ES, KINKED, KNOWN), "shows each such maximum as it stands"),
+        (WR(ES, AFFINE, POLYTOPE), "Look for this step's title on the manual's page Formulations"),
+        (WR(ro.Spectral(lambda u: 2 * u), AFFINE, MOMENTS), "is Spectral(your function). The measure uses a weighted"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_reader_is_told_what_the_program_needs(term, expected):
+    assert expected in told(term)
 
 
 def test_repeats_are_printed_once_under_their_index():

@@ -166,7 +166,21 @@ PHRASES = {
     ),
     "weighted sums": (
         r"The risk is the largest of a family of weighted sums of the scenario losses: $$[[risk]] = "
-        r"\max_{\psi \in \mathcal{Q}} \sum_i \psi_i f(a, \xi_i)$$"
+        r"\max_{\psi \in \mathcal{Q}} \sum_i \psi_i f(a, \xi_i)$$ "
+        r"<<mean: Here each $\psi$ is [[probabilities]]. // <<mixture: For ES at a level $\alpha$, the family holds "
+        r"all weights that sum to 1 and obey $0 \le \psi_i \le p_i / (1 - \alpha)$, where $p$ is [[probabilities]]. "
+        r"<<mixed: For this measure, $\psi$ is a weighted sum of one such vector for each level, with the mean counted "
+        "as ES at level 0. [[levels and weights]]. <<no Single: <<WR: All the levels share one $p$. // Each level has "
+        r"its own $p$.>> >> // Here $\alpha$ is [[level]].>> >> >>"
+    ),
+    "probabilities": (
+        "the vector of the scenarios' probabilities <<no Single: under any <<WR: distribution in the set // "
+        "<<FiniteSet: mixture of the models // distribution in the set>> >> >>"
+    ),
+    "levels and weights": "From the highest down, the levels are [[levels]], and their weights are [[weights]]",
+    "dualized": (
+        "The program below shows each such maximum as it stands. Before the solve, the maximum is replaced by its "
+        "conic dual, which is a minimum over further variables."
     ),
     "VaR bound": (
         r"VaR is at most $x$ exactly when the loss exceeds $x$ with a probability <<right: below // of at most>> "
@@ -187,7 +201,7 @@ PHRASES = {
         "<<vertices: The loss is convex in $X$, so it is largest at one of the region's [[vertices]] vertices, and the "
         "program has a constraint for each. // <<multiplier: The region is an ellipsoid, so the S-lemma turns a bound "
         "on the loss over it into a matrix inequality. // <<dual: The largest value of an affine piece on the region "
-        "is a conic program, which the program replaces by its dual.>> >> >>"
+        "is a conic program. [[dualized]]>> >> >>"
     ),
     "bounded above": (
         "At $p = 1$ a little probability can move arbitrarily far, so the robust model exists only if the loss is "

@@ -87,7 +87,7 @@ def moments(case: Case, builder: Builder) -> cp.Expression:
     those functions prices $\beta$. If a constant $\theta$ plus $u^\top \beta$ lies above the [[noun]] at every
     point, then $\theta + m^\top \beta$ bounds the expected [[noun]]. By duality the best such bound is exact:
     $$[[risk]] = \min_{\theta, \beta} \Big( \theta + \max_{m \in \mathcal{M}} m^\top \beta \Big)$$
-    Lying above one affine piece at every point is a robust constraint, which the program replaces by its conic dual.
+    Lying above one affine piece at every point is a bound on a maximum over the support. [[dualized]]
     [[concave part]] <<blocks: The components of $X$ fall into [[blocks]] groups that neither the set nor the loss ties
     together, so each group is bounded on its own.>>
     """
@@ -141,8 +141,8 @@ ball_on_region = replace(
     name="transport duality on a region",
     source="Mohajerin Esfahani and Kuhn, Data-driven Distributionally Robust Optimization Using the Wasserstein "
     "Metric<<no p=1: , extended to this order>>",
-    reason="[[pricing]] For each affine piece of the loss that inner problem is convex, so the program uses its conic "
-    "dual. [[concave part]]",
+    reason="[[pricing]] For each affine piece of the loss, that inner maximum is a convex problem. [[dualized]] "
+    "[[concave part]]",
     sets=(BallOnRegion,),
     math=Math(
         r"[[budget]] \sum_{i} \pi_i u@_i",
@@ -178,8 +178,8 @@ covariance_on_support = replace(
     "<<relaxed: The two sets have the same worst case if the best quadratic is strictly convex, because every "
     "worst distribution then has the full covariance. solve() checks that before it accepts an answer. // The "
     "two sets have the same worst case, because the support has room to spread any distribution to the full "
-    "covariance, and spreading never lowers the mean of a convex function.>> The program replaces each maximum "
-    "over the support by its conic dual.",
+    "covariance, and spreading never lowers the mean of a convex function.>> Lying above an affine piece is a "
+    "bound on a maximum over the support. [[dualized]]",
     sets=(CovarianceOnSupport,),
     needs=(needs.CONVEX_PIECEWISE,),
     conditions=(needs.CONVEX_PIECEWISE.fact,),

@@ -105,7 +105,10 @@ def convex_hull(case: Case, builder: Builder) -> Case:
     math=Math(
         r"<<mixed: \sum_{l} \nu@_{l} \Big( # \Big) // #>>",
         over="l",
-        legend=("l: a level of the measure", r"<<mixed: \nu@_{l}: the weights of the levels, here [[weights]]>>"),
+        legend=(
+            "l: the number of a level of the measure",
+            r"<<mixed: \nu@_{l}: the weight of level $l$. [[levels and weights]]>>",
+        ),
     ),
 )
 def levels(case: Case, builder: Builder) -> cp.Expression:
@@ -132,7 +135,7 @@ def levels(case: Case, builder: Builder) -> cp.Expression:
         r"<<excess: * c@ + \Big( # \Big) / (1 - \alpha@) // <<steps: \sum_{j} \omega@_j c@_j + # // <<total: "
         r"|\rho@(1)| \Big( # \Big) // #>> >> >>",
         ("<<steps: <<no excess: c@_1 = 0 | >> >>",),
-        ("<<excess: c@: the threshold // <<steps: c@_j: the threshold of step $j$ of the spectrum>> >>",),
+        ("<<excess: c@: the threshold // <<steps: c@_j: the offset of step $j$ of the spectrum>> >>",),
         legend=(
             f"<<excess: {LEVEL} >>",
             r"<<steps: <<no excess: \phi@_j, \omega@_j: the height and the width of step $j$ of the spectrum, from the "
@@ -148,8 +151,11 @@ def thresholds(case: Case, builder: Builder) -> cp.Expression:
     step calls this the payoff.
     // <<steps: Such a measure is a weighted sum of the quantiles of the loss, and its weights form a step function,
     called the spectrum. Rockafellar and Uryasev's formula, applied at each jump of the spectrum, makes the measure a
-    minimum over thresholds $c_j$:
+    minimum over offsets $c_j$:
     $$\rho(f) = \min_c \Big( \sum_j \omega_j c_j + \mathbb{E}[H] \Big), \ H(a, X) = \max_j (\phi_j f(a, X) - c_j)$$
+    The offsets collect the thresholds of that formula: the threshold at the jump to step $j$ is
+    $(c_j - c_{j-1}) / (\phi_j - \phi_{j-1})$, the loss at which two pieces of $H$ meet. The widths sum to 1, so adding
+    one number to every offset changes nothing, and the program can fix $c_1 = 0$.
     [[exchange]] [[remains]] of the function $H$, which the next step calls the payoff.
     // <<total: The size of the factor comes out of the expectation: $$[[risk]] = [[value]]$$>> >> >>
     """

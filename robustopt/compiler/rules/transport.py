@@ -105,7 +105,9 @@ def blocks_and_price(case: Case, builder: Builder) -> tuple[Blocks, Value, Value
             PIECES,
             BLOCKS,
             TANGENTS,
-            r"<<support: C, d: the support, written as $C X \le d$>>",
+            r"<<support: C, d: the support, written as $C X \le d$. An upper bound on a component gives $C$ that "
+            "component's row of the identity matrix, and gives $d$ the bound. A lower bound gives the negatives of "
+            r"both. For example, $X \ge 0$ has $C = -I$ and $d = 0$>>",
         ),
         floor=r"u@_i \ge 0 | i",
     ),

@@ -75,10 +75,10 @@ def _nominal(case: Case, builder: Builder) -> cp.Expression:
     rank=Rank.SPECIAL,
     over={"Pareto tail on the nominal law": "At p=1 that tail has no mean."},
     math=Math(
-        rows=(r"<<unbounded: v_k \in \mathcal{V} | k>>",),
+        rows=(r"<<unbounded: <<affine: v \in \mathcal{V} | // v_k \in \mathcal{V} | k>> >>",),
         legend=(
-            r"<<unbounded: v_k, \mathcal{V}: the slope of piece $k$ of the loss, and the set of the slopes that do not "
-            "rise in any unbounded direction of the support>>",
+            r"<<unbounded: <<affine: v // v_k>>, \mathcal{V}: the slope of <<no affine: piece $k$ of>> the loss, and "
+            "the set of the slopes that do not rise in any unbounded direction of the support>>",
         ),
     ),
 )

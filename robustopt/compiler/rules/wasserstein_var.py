@@ -60,19 +60,21 @@ def _pieces_and_rates(case: Case) -> tuple[Blocks, Array] | None:
     math=Math(
         "* x@",
         (
-            r"b_k + v_k^\top \xi_i + \beta_k d@_i \le x@ + M@_i z@_i | i, k",
+            r"b_k + v_k^\top \xi_i + <<no affine: \beta_k>> d@_i \le x@ + M@_i z@_i | i, k",
             r"0 \le d@_i \le D@_i (1 - z@_i) | i",
             r"(1 - \alpha@) t@ - \sum_{i} \pi_i (t@ - d@_i)_+ \ge r \max_k \|v_k\|_* | ",
             *_COUNT,
         ),
         (
             *COUNTING,
-            "d@_i: how far the loss of scenario $i$ has to rise to exceed $x$, counted along the steepest piece",
+            "d@_i: how far the loss of scenario $i$ has to rise to exceed $x$<<no affine: , counted along the "
+            "steepest piece>>",
             "t@: the largest $d_i$ of a scenario that is moved",
         ),
         legend=(
             PIECES,
-            r"\beta_k: $\|v_k\|_*$ as a share of the largest such norm, which the decisions do not change",
+            r"<<no affine: \beta_k: $\|v_k\|_*$ as a share of the largest such norm, which the decisions do not "
+            "change>>",
             SAMPLE,
             RADIUS,
             DUAL_NORM,

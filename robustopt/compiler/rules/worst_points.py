@@ -185,7 +185,11 @@ def steepest_slope(case: Case, builder: Builder) -> cp.Expression:
         (PRICE, MOVED),
         legend=(
             SAMPLE,
-            "x_{ik}: point $k$ of those to which scenario $i$ may move",
+            "x_{ik}: point $k$ of those to which scenario $i$ may move. <<support: <<norm=inf: To reach one, every "
+            "component <<fixed: that is not fixed>> moves up or down by one common distance, but stops at the bounds "
+            "of the support. That distance is 0, or the distance to one of the bounds // At such a point, each "
+            "component either keeps its value in the scenario or is at one of its bounds in the support>> // Here the "
+            "only one is the scenario itself>>",
             f"<<unbounded: {_OPEN} >>",
             f"<<unbounded: {_RATE} >>",
             RADIUS,
