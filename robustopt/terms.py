@@ -61,10 +61,12 @@ class Term(Risk):
     def _exact(self) -> Assessment:
         found = self._assessed()
         if found.bracket and (found.uncertainty > TOLERANCE or not found.proven):
-            exact = f"{SCENARIO_SETS}," if under_a_rule(self) else "ES, or measure.discretized(n),"
+            exact = "ES is exact. So is measure.discretized(n), a nearby measure that can understate this risk"
+            if under_a_rule(self):
+                exact = f"{SCENARIO_SETS}, is exact"
             raise UnsupportedError(
                 f"{self.title} is known only to lie in [{found.bracket[0]:.7g}, {found.bracket[1]:.7g}]. "
-                f"term.bracket() returns that bracket; {exact} is exact."
+                f"term.bracket() returns that bracket; {exact}."
             )
         return found
 

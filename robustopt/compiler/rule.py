@@ -18,7 +18,7 @@ MAO = "Mao, Wang and Wu, Model Aggregation for Risk Evaluation and Robust Optimi
 NGUYEN = "Nguyen, Shafiee, Filipović and Kuhn, Mean-Covariance Robust Risk Measurement"
 PESENTI = "Pesenti, Wang and Wang, Optimizing Distortion Riskmetrics with Distributional Uncertainty"
 LI = "Li, Closed-form Solutions for Worst-case Law Invariant Risk Measures"
-OURS = "Derived in the manual, under Formulations"
+OURS = "Derived in the manual"
 
 
 class Rank(Enum):
