@@ -57,7 +57,7 @@ def solved(problem: cp.Problem) -> float:
             continue
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return float(problem.value)
-    raise SolverError(f"Clarabel could not evaluate the risk from the primal side (status {problem.status}).")
+    raise SolverError(f"Clarabel could not evaluate the risk for the check (status {problem.status}).")
 
 
 def clarabel_cones(cones: Cones) -> list[Any]:

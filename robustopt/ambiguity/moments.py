@@ -267,7 +267,7 @@ class RawMoments(Ambiguity):
         hankel = scipy.linalg.hankel(standardized[: half + 1], standardized[half:])
         if (lowest := np.linalg.eigvalsh(hankel)[0]) <= 1e-9:
             raise ModelError(
-                f"moments belong to no law, or to just one: their Hankel matrix has the eigenvalue {lowest:.3g}, "
+                f"moments fit no distribution, or just one: their Hankel matrix has the eigenvalue {lowest:.3g}, "
                 "and must be positive definite."
             )
         atoms, weights = gauss_law(hankel)
@@ -315,7 +315,9 @@ class Marginals(Ambiguity):
                 [v for _, v in pairs],
             )
         if not isinstance(distributions, list | tuple) or not distributions:
-            raise ModelError("distributions must be a list of at least one law, a dict of laws, or a frame.")
+            raise ModelError(
+                "distributions must be a list or a dict of at least one distribution, or a frame."
+            )
         laws = [_nominal_law(given, f"distributions[{index}]") for index, given in enumerate(distributions)]
         self._set(nominal=Independent(laws, labels))
         if any(isinstance(given, Ambiguity) for given in distributions):

@@ -54,7 +54,7 @@ def _density(model: Any, law: Law, at: float) -> float:
     if not hasattr(model, "pdf"):
         raise UnsupportedError(
             "The influence curve of a quantile needs a density: pass Normal, StudentT or a continuous scipy.stats "
-            "law. For a sample, fit one first, as in StudentT.fit(losses)."
+            "distribution. For a sample, fit one first, as in StudentT.fit(losses)."
         )
     step = 1e-9 * np.ptp(law.ppf([0.25, 0.75]))
     left, density, right = model.pdf(at + step * np.arange(-1, 2))

@@ -69,7 +69,7 @@ class Independent(Model):
         return self._with(laws=tuple(self.laws[index] for index in order), labels=labels)
 
     def __repr__(self) -> str:
-        return f"Independent({self.size} laws)"
+        return f"Independent({self.size} distributions)"
 
 
 class Sampled(Model):

@@ -82,7 +82,7 @@ def fit_student(samples: Array, dof: float | None = None) -> tuple[Array, Array,
 
         return _fixed_point(step, _weighted(data, np.ones(len(data))))
 
-    mean, scatter = _standardized(samples, method, "Fitting a Student t", "fit a normal law")
+    mean, scatter = _standardized(samples, method, "Fitting a Student t", "fit a normal distribution")
     if degrees <= 2:
         raise ModelError(
             f"The likeliest Student t has at most 2 degrees of freedom ({degrees:.3g}), so it has no "

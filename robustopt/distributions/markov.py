@@ -32,7 +32,7 @@ class MarkovBound(Law):
         self.breaks = self.tails(scipy.linalg.eigvalsh_tridiagonal(self.diagonal, self.sides[:-1]))[0][1:]
 
     def __repr__(self) -> str:
-        return f"the first-order bound of the laws with {2 * len(self.sides)} given moments"
+        return f"the first-order bound of the distributions with {2 * len(self.sides)} given moments"
 
     def _polynomials(self, x: Array) -> list[Array]:
         """The orthonormal ones, from degree 0. An atom's probability is 1 over the sum of their squares."""

@@ -91,7 +91,8 @@ def on_law(branch: Branch, law: Law, method: str) -> Assessment:
     value = branch.of(law)
     if not math.isfinite(value):
         return Assessment(
-            math.inf if math.isnan(value) else value, "the tail of the loss's law is too heavy for this measure"
+            math.inf if math.isnan(value) else value,
+            "the tail of the loss's distribution is too heavy for this measure",
         )
     low, high = law.ppf([0.1, 0.9])
     knots = [law.sf(extra.of(law)) for _, extra in branch.extras if isinstance(extra, Expectile)]

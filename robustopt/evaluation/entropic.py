@@ -44,7 +44,7 @@ def _on_dominant(opponent: Adversary, loss: Loss, branch: Branch) -> Assessment:
     """At infinite p the law with the worst mean has each outcome at its worst, so it is the worst for the branch."""
     mean = opponent.worst(Mean().branches[0])
     assert mean.worst is not None
-    method = "the measure of the nominal law with each outcome moved to its worst"
+    method = "the measure of the nominal distribution with each outcome moved to its worst"
     if isinstance(opponent, Shifts):
         nominal = on_law(branch, opponent.nominal, method)
         value = nominal.value + branch.total * opponent.reach

@@ -91,7 +91,9 @@ def continuous_extreme(branch: Branch, shape: str | None, p: float = 2) -> Law |
     law, _ = _aligned(envelope, q, envelope.centre(q))
     mean = law.mean()
     size = integrate_tails(lambda t, u: np.abs(law.quantile(t, u) - mean) ** p, law.breaks) ** (1 / p)
-    return Quantiles("the worst standardized law", lambda t, u: (law.quantile(t, u) - mean) / size, breaks=law.breaks)
+    return Quantiles(
+        "the worst standardized distribution", lambda t, u: (law.quantile(t, u) - mean) / size, breaks=law.breaks
+    )
 
 
 @lru_cache(maxsize=256)

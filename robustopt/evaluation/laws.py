@@ -47,7 +47,7 @@ class Laws(Adversary):
         self.ambiguity, self.models, self.laws = ambiguity, models, laws
 
     def worst(self, branch: Branch) -> Assessment:
-        found = [on_law(branch, law, "the measure of each model's law") for law in self.laws]
+        found = [on_law(branch, law, "the measure of each model's distribution") for law in self.laws]
         index = int(np.argmax([one.value for one in found]))
         best = replace(found[index], worst=lambda: self.models[index]._with(note=f"model {index} of the set"))
         if not isinstance(self.ambiguity, Polytope) or peaks_at_a_member(branch) or np.isinf(best.value):

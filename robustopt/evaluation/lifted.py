@@ -51,7 +51,7 @@ def _require_full_covariance(duals: Array, rank: int) -> None:
     prices[np.tril_indices(rank)] = duals[-(rank * (rank + 1) // 2) :]
     if np.linalg.eigvalsh(prices + prices.T)[0] / 2 < _PRICED:
         raise UnsupportedError(
-            "at this decision a law with less variance is as bad as any, and the support is not seen to have room for "
+            "at this decision a distribution with less variance is as bad as any, and the support is not seen to have room for "
             f"the rest of the variance. {AT_MOST}"
         )
 
@@ -131,7 +131,7 @@ class PartialMoments(ByStopLoss):
         if status == "unbounded":
             raise InfiniteRiskError(self._escape(cells, found[:count], gains[:count]))
         if status != "optimal":
-            raise SolverError(f"The risk could not be evaluated from the primal side (status {status}).")
+            raise SolverError(f"The risk could not be evaluated for the check (status {status}).")
         if lifting.relaxed:
             _require_full_covariance(duals[: rows.cones.zero] / factor, lifting.relaxed)
         return Solution(float(gains @ found) + known, found[level], lambda: self._model(cells, found[:count]))

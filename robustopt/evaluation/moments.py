@@ -38,7 +38,7 @@ from robustopt.losses import Loss
 from robustopt.measures import Branch, Curve, split_moments
 from robustopt.measures.curve import Smooth
 
-_METHOD = "the measure of the extremal law with the worst moments"
+_METHOD = "the measure of the extremal distribution with the worst moments"
 
 
 @adversary.register
@@ -129,7 +129,7 @@ class Projection(Adversary):
             move = moments.factor @ along / (self.deviation or 1)
         mean, lead = moments.mean + shift * move, moments.factor @ along + stretch * move
         rest = moments.factor - np.outer(moments.factor @ along, along)
-        note = "a law with the worst mean and covariance"
+        note = "a distribution with the worst mean and covariance"
         if ambiguity.shape == "gaussian":
             return Normal.from_moments(
                 Moments(mean, np.column_stack([lead, rest]), moments.labels, moments.scalar)
@@ -257,7 +257,7 @@ class Central(Adversary):
             raise UnsupportedError("for p other than 2 the worst case is known for distortions only")
         value, law = extreme(rest, None, ambiguity.p)
         premium = (value + gain) * self.reach + curvature * self.reach**2
-        note = "the law that makes the bound by the dual norm tight"
+        note = "the distribution that makes the bound by the dual norm tight"
 
         def worst() -> Model:
             if premium <= 0:  # The moment is only bounded, so the set holds a constant.

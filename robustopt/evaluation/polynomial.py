@@ -158,7 +158,7 @@ class Hankel(Primal):
                 rate = prices * degrees[1:] + slope * (degrees[1:] == 1)
                 proposed[index] = np.append(proposed[index], np.roots(rate[::-1]).real)
         if best is None:
-            raise SolverError(f"No law with these moments could be built from the solution: {result.message}")
+            raise SolverError(f"No distribution with these moments could be built from the solution: {result.message}")
         return Empirical(ambiguity.mean + ambiguity.deviation * best[0], best[1])._with(
             note="atoms with the given moments"
         )

@@ -26,7 +26,7 @@ from robustopt.evaluation.wasserstein import _RARE, Shifts
 from robustopt.losses import Loss
 from robustopt.measures import Mean
 
-_METHOD = "a linear program that mixes the laws which each regime's own evaluation finds"
+_METHOD = "a linear program that mixes the distributions which each regime's own evaluation finds"
 _MEAN = Mean().branches[0]
 _CLOSED, _STALLED = 2e-9, 3e-7  # Gaps in units of the loss's scale. The regimes' own solves may leave the second.
 _LEAST = 1e-6  # Each level keeps this probability, as a supremum may need to send a little of it far away.
@@ -152,7 +152,7 @@ class Mixtures(ByStopLoss):
                 parts += [(one.model(), share) for one, share in own]
         models, weights = zip(*parts, strict=True)
         mixture = Polytope(models).mixture(np.array(weights) / sum(weights))
-        return mixture._with(labels=self.ambiguity.labels, note="a mixture of the worst laws of the regimes")
+        return mixture._with(labels=self.ambiguity.labels, note="a mixture of the worst distributions of the regimes")
 
     def _answers(self, slopes: Array, offsets: Array) -> tuple[Array, list[_Column]]:
         """Each regime's largest expectation of a payoff, and the law that has it."""

@@ -113,7 +113,9 @@ class Extremes(Adversary):
         if not on_largest:
             return self._on_ends(branch, {-1: 1.0}, "the least loss on the region")
         share, _ = worst_share(branch, self.end(-1), self.end(1))
-        return self._on_ends(branch, {-1: 1 - share, 1: share}, "the worst law on the least and the largest loss")
+        return self._on_ends(
+            branch, {-1: 1 - share, 1: share}, "the worst distribution on the least and the largest loss"
+        )
 
     def best(self, measure: Measure) -> Assessment:
         """Of a monotone measure."""

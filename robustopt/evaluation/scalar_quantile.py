@@ -64,7 +64,9 @@ def worst_quantile(
 
     def worst() -> Model:
         model = known.nominal if reached is None else Empirical(*atoms_of(*reached))  # type: ignore[arg-type]
-        return model._with(labels=like.labels, scalar=like.scalar, note="the law with the most probability in the tail")
+        return model._with(
+            labels=like.labels, scalar=like.scalar, note="the distribution with the most probability in the tail"
+        )
 
-    method = "a search for the last point beyond which a law in the set has the tail's probability"
+    method = "a search for the last point beyond which a distribution in the set has the tail's probability"
     return Assessment(weight * (constant + abs(slope) * low), method, abs(slope) * unit, worst=worst)

@@ -32,9 +32,9 @@ from robustopt.evaluation.weights import branch_weights, curve_weights
 from robustopt.losses import Loss
 from robustopt.measures import Branch, Curve, Expectile, HigherOrder, split_moments
 
-_METHOD = "the nominal law, moved along the steepest direction of the loss"
+_METHOD = "the nominal distribution, moved along the steepest direction of the loss"
 _MOVED = "the centre, with outcomes moved along the steepest direction of the loss"
-_UNMOVED = "the nominal law, as no move within the ball changes the loss"
+_UNMOVED = "the nominal distribution, as no move within the ball changes the loss"
 _RARE = 1e-9  # The probability that is sent far away where the supremum is not attained.
 _NEARLY = 1e-7  # A solver's decision leaves a scenario this near a kink, beside the reach, and not on it.
 
@@ -287,7 +287,9 @@ class Shifts(Adversary):
             losses = self.nominal.quantile(tail, body)
             return losses - constant + lift(losses, tail)
 
-        return Sampled(centre, draw, self.slope, Quantiles("the moved law", quantile, breaks=edges))._with(note=_MOVED)
+        return Sampled(centre, draw, self.slope, Quantiles("the moved distribution", quantile, breaks=edges))._with(
+            note=_MOVED
+        )
 
     def _to_quantile(self, branch: Branch) -> Model:
         assert branch.quantile is not None

@@ -118,7 +118,9 @@ class Measure(Frozen):
         """
         value = self.of(as_law(losses if weights is None else Empirical(losses, weights)))
         if math.isnan(value):
-            raise InfiniteRiskError(f"{self} is undefined on this law: it is ∞ − ∞, as the tails are too heavy.")
+            raise InfiniteRiskError(
+                f"{self} is undefined on this distribution: it is ∞ − ∞, as the tails are too heavy."
+            )
         return value
 
     def of(self, law: Law) -> float:
