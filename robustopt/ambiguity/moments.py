@@ -315,9 +315,7 @@ class Marginals(Ambiguity):
                 [v for _, v in pairs],
             )
         if not isinstance(distributions, list | tuple) or not distributions:
-            raise ModelError(
-                "distributions must be a list or a dict of at least one distribution, or a frame."
-            )
+            raise ModelError("distributions must be a list or a dict of at least one distribution, or a frame.")
         laws = [_nominal_law(given, f"distributions[{index}]") for index, given in enumerate(distributions)]
         self._set(nominal=Independent(laws, labels))
         if any(isinstance(given, Ambiguity) for given in distributions):

@@ -51,8 +51,8 @@ def _require_full_covariance(duals: Array, rank: int) -> None:
     prices[np.tril_indices(rank)] = duals[-(rank * (rank + 1) // 2) :]
     if np.linalg.eigvalsh(prices + prices.T)[0] / 2 < _PRICED:
         raise UnsupportedError(
-            "at this decision a distribution with less variance is as bad as any, and the support is not seen to have room for "
-            f"the rest of the variance. {AT_MOST}"
+            "at this decision a distribution with less variance is as bad as any, and the support is not seen to "
+            f"have room for the rest of the variance. {AT_MOST}"
         )
 
 

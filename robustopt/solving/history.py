@@ -218,7 +218,10 @@ class History:
             method="iterative" if attempt.method.is_iterative else "direct",
             iterations=outcome.iterations or self.refinements,
             checks=tuple(f"{part.risk.title}: {assessment.method}" for part, assessment in checks)
-            + tuple(f"{one.robust.title}: its worst points, found by a separate optimization" for one in program.counterparts),
+            + tuple(
+                f"{one.robust.title}: its worst points, found by a separate optimization"
+                for one in program.counterparts
+            ),
             attempts=tuple(self.log),
             compile_time=self._seconds["compile"],
             solve_time=time.perf_counter() - self._started - self._seconds["compile"] - self._seconds["check"],

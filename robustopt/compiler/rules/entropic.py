@@ -231,7 +231,7 @@ def comonotone(case: Case, builder: Builder) -> cp.Expression:
     needs.AFFINE,
     Need("", lambda case, builder: not case.ambiguity.is_discrete),
     Need(
-        "samples or normal laws as models",
+        "samples or normal distributions as models",
         lambda case, builder: all(isinstance(model, Empirical | Elliptical) for model in case.ambiguity.models),
     ),
     math=Math(
