@@ -65,7 +65,7 @@ def test_the_optimum_is_the_least_evaluated_risk(approach, measure, models):
 
 
 def test_a_worst_mixture_needs_finitely_many_levels():
-    with pytest.raises(ro.UnsupportedError, match="smooth spectrum"):
+    with pytest.raises(ro.UnsupportedError, match=r"nearest that works: WR of ES\(0.95\) over Polytope"):
         solved("WR", ro.PowerDistortion(3), ro.Polytope(NORMALS))
 
 
