@@ -1,6 +1,6 @@
 """Run the benchmarks and print the tables of docs/performance.md: python benchmarks/run.py [GROUP ...].
 
-It takes about half an hour, and exits with an error if two optimal values differ. Set ROBUSTOPT_DATA to a
+It takes about 25 minutes, and exits with an error if two optimal values differ. Set ROBUSTOPT_DATA to a
 folder with DowJones.csv, FF49Industries.csv and FTSE100.csv for the rows on real returns.
 """
 

@@ -219,7 +219,7 @@ def _validate(objective: Any, constraints: Sequence[Any]) -> None:
         swaps = {id(risk): cp.Variable() for risk in risks_in(node)}
         if swaps and node.tree_copy(swaps).is_dcp():
             action = "maximizes a risk" if index == 0 else "bounds a risk from below, or fixes it"
-            action += " (or puts it in a cone, or in a function that does not increase with it)"
+            action += " (or puts it inside a function that can fall as the risk rises)"
             raise ModelError(
                 f"{place} {action}, which is not convex: {brief(node)}. A risk can be minimized or bounded above. "
                 "For the worst-case gain, maximize -ro.worst_case(measure, -gain, ambiguity)."

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from robustopt.applications._limits import Limit, shown
+from robustopt.applications._limits import Limit, rounded_towards, shown
 from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, RobustOptError
 from robustopt.problem import Problem
 from robustopt.solving import NoOptimum, Settings
-from robustopt.solving.tolerances import NOISE
-
-_DIGITS = 3  # Of a bound that is advised.
 
 
 def in_words(
@@ -82,14 +78,3 @@ def _change(limit: Limit, shift: float) -> str:
     moved = rounded_towards(bounds[0] + shift, shift)
     borrows = ", which means borrowing" * bool(limit.name == "budget" and limit.is_share and moved > 1 >= bounds[0])
     return f"{verb} {shown(bounds[0], limit.is_share)} to {shown(moved, limit.is_share)}{borrows}"
-
-
-def rounded_towards(value: float, direction: float) -> float:
-    """A few digits, rounded in the direction of the change, so that the advice works when it is followed."""
-    if abs(value) < NOISE * abs(direction):
-        return 0.0
-    step = 10.0 ** (math.floor(math.log10(abs(value))) - _DIGITS + 1)
-    nearest = round(value / step)
-    if abs(value / step - nearest) < 1e-5:  # Only the solver's error parts them.
-        return nearest * step
-    return step * (math.ceil if direction > 0 else math.floor)(value / step)

@@ -19,8 +19,9 @@ from robustopt.errors import ModelError, warn
 from robustopt.losses import Variable
 from robustopt.losses.algebra import brief
 from robustopt.losses.spelling import spelled
-from robustopt.solving.tolerances import FAINT
+from robustopt.solving.tolerances import FAINT, NOISE
 
+_DIGITS = 3  # Of a bound that is advised.
 Sense = Literal["at least", "at most", "exactly"]
 _SMALLEST_SCALE = 1e-2  # A bound of 0 is reached, or broken, by this times the usual relative margin.
 
@@ -57,6 +58,17 @@ def argument(name: str) -> str:
 
 def as_frame(lines: Iterable[Line]) -> pd.DataFrame:
     return pd.DataFrame(list(lines), columns=Line._fields).drop(columns="is_share")
+
+
+def rounded_towards(value: float, direction: float) -> float:
+    """A few digits, rounded in the direction of the change, so that the advice works when it is followed."""
+    if abs(value) < NOISE * abs(direction):
+        return 0.0
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - _DIGITS + 1)
+    nearest = round(value / step)
+    if abs(value / step - nearest) < 1e-5:  # Only the solver's error parts them.
+        return nearest * step
+    return step * (math.ceil if direction > 0 else math.floor)(value / step)
 
 
 def shown(value: float, is_share: bool, digits: int = 4) -> str:

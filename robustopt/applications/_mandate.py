@@ -13,7 +13,7 @@ import pandas as pd
 from robustopt import _checks
 from robustopt._checks import Array
 from robustopt.applications._drawdown import Drawdown
-from robustopt.applications._limits import Limit, Sense
+from robustopt.applications._limits import Limit, Sense, rounded_towards
 from robustopt.applications._sample import Sample, by_column
 from robustopt.data._notes import option
 from robustopt.errors import InfeasibleError, ModelError
@@ -269,15 +269,17 @@ def refuse_impossible_bounds(book: Book, most_assets: int | None) -> None:
         )
     count = min(len(assets), most_assets or len(assets))
     if (total := np.sort(upper)[-count:].sum()) < least - _ROUNDING:
+        step = (least - total) / count
         raise InfeasibleError(
             f"The weights must sum to {least:g}, but {option('max_weight')} lets {_checks.counted(count, 'asset')} "
-            f"hold {total:g} at most. Raise each bound by {(least - total) / count:.4g} or more, or lower "
+            f"hold {total:.10g} at most. Raise each bound by {rounded_towards(step, step):g} or more, or lower "
             f"{option('budget')}."
         )
     if book.held is None and (total := lower.sum()) > most + _ROUNDING:
+        step = (total - most) / len(assets)
         raise InfeasibleError(
-            f"The weights must sum to {most:g}, but {option('min_weight')} sums to {total:g}. Lower each bound by "
-            f"{(total - most) / len(assets):.4g} or more, or limit the number held with {option('max_assets')}."
+            f"The weights must sum to {most:g}, but {option('min_weight')} sums to {total:.10g}. Lower each bound by "
+            f"{rounded_towards(step, step):g} or more, or limit the number held with {option('max_assets')}."
         )
 
 

@@ -89,7 +89,7 @@ def _over_blocks(kind: Callable[[Any], Any]) -> Callable[..., Any]:
     return build
 
 
-_ERROR = "one standard error of the sample mean"
+_ERROR = "it lets each mean move by one standard error"
 SETS = {
     "wasserstein": Recipe(_wasserstein, ("p", "norm", "support", "center", "fixed"), _standard_error, _ERROR),
     "gelbrich": Recipe(

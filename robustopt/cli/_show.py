@@ -119,7 +119,9 @@ def _expected_return(found: Findings, strategy: Allocation, report: Report) -> N
         source = "the data's mean" if strategy.expected_returns is None else "your forecast"
         report.say(f"By {source}, the expected return is {100 * expected:z.3g}% a {period}{ratio}.")
     if found.before is not None:
-        report.say(f"What you hold now has a risk of {found.wording.amount(found.before.risk)}.")
+        risk, on_data = map(found.wording.amount, (found.before.risk, found.before.sample_risk))
+        beside = f"; on the data themselves it is {on_data}" * (on_data != risk)
+        report.say(f"What you hold now has a risk of {risk}{beside}.")
         report.fields["before"] = {"weights": found.before.decision, **_entry(found.before)}
 
 

@@ -137,3 +137,16 @@ def test_a_yearly_limit_is_answered_per_year_and_before_the_budget(run, flag, as
     assert ("which means borrowing" in text) == (flag == "--target-return")
     limits = run(f"{line} {advised} --json")["limits"]
     assert all(limit["value"] == pytest.approx(limit["bound"], rel=0.02) for limit in limits if limit["bound"])
+
+
+@pytest.mark.parametrize(("flag", "bound", "sign"), [("--max-weight", 0.3, 1), ("--min-weight", 0.4, -1)])
+def test_the_advice_on_impossible_bounds_works(run, flag, bound, sign):
+    line = f"portfolio prices.csv --columns Food,Health,Banks {flag}"
+    step = float(re.search(r"each bound by (\S+) or more", run(f"{line} {bound}", status=1))[1])
+    assert run(f"{line} {bound + sign * step} --json --no-compare")["exact"]
+
+
+def test_the_holdings_have_their_risk_on_the_data_too(run):
+    line = "portfolio prices.csv --holdings broker.csv --ambiguity auto --no-compare"
+    on_data = run(f"{line} --json")["before"]["sample_risk"]
+    assert re.search(rf"hold now has a risk of [^;]+; on the data themselves it is \S+ \({on_data:.2%}", run(line))
