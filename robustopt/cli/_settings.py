@@ -14,8 +14,7 @@ import pandas as pd
 
 from robustopt import _checks
 from robustopt.applications._allocation import index_name
-from robustopt.applications._conflicts import rounded_towards
-from robustopt.applications._limits import argument, flag_of, shown
+from robustopt.applications._limits import argument, flag_of, rounded_towards, shown
 from robustopt.applications._performance import rows_per_year
 from robustopt.applications._sample import by_column
 from robustopt.applications._strategy import Strategy
