@@ -1,5 +1,6 @@
 """The manual as a site: it builds without warnings, and works in a browser that has no network."""
 
+import contextlib
 import functools
 import http.server
 import subprocess
@@ -10,8 +11,9 @@ import pytest
 
 from docs.tools.examples import ROOT
 
-for package in ("material", "mkdocstrings_handlers.python", "playwright"):
-    pytest.importorskip(package)
+pytest.importorskip("material")
+pytest.importorskip("mkdocstrings_handlers.python")
+sync_api = pytest.importorskip("playwright.sync_api")
 
 from docs.tools.browser import CHROMIUM, chromium  # noqa: E402
 
@@ -38,6 +40,14 @@ class QuietHandler(http.server.SimpleHTTPRequestHandler):
         pass
 
 
+def lasting_faults(tab):
+    """The theme lays a page out by script, and animates a change of width. So the page is given time to settle."""
+    with contextlib.suppress(sync_api.TimeoutError):
+        tab.wait_for_function(f"({FAULTS})().length == 0", polling=100, timeout=3000)
+        return []
+    return tab.evaluate(FAULTS)
+
+
 def faults_of(tab, site, address):
     """What is wrong with each page at each width, and each request that fails or leaves the site."""
     faults = []
@@ -48,7 +58,7 @@ def faults_of(tab, site, address):
         tab.goto(address + page)
         for width in (PHONE, DESKTOP):
             tab.set_viewport_size({"width": width, "height": 800})
-            faults += [f"{page} at {width} px: {fault}" for fault in tab.evaluate(FAULTS)]
+            faults += [f"{page} at {width} px: {fault}" for fault in lasting_faults(tab)]
     return faults
 
 
