@@ -23,15 +23,16 @@ def of_decision(found: Findings, arguments: Namespace) -> Any:
         _label_amounts(figure.axes[0].xaxis, found)
         return figure
     values, unit, period = found.sweep.values, Unit.of_risk(found), found.wording.period
+    name = _show.value_name(found)
+    risk_label = f"{name} in a {period} ({unit.name})"
     if not arguments.sweep:
         figure = ro.plot.frontier(values.rename("risk"))
-        _label(figure.axes[0].xaxis, f"risk in a {period} ({unit.name})", unit.is_share)
+        _label(figure.axes[0].xaxis, risk_label, unit.is_share)
         _label(figure.axes[0].yaxis, f"target for the expected return in a {period} (%)", True)
         return figure
-    is_risk = getattr(found.strategy, "objective", "risk") in ("risk", "parity")
-    figure = ro.plot.radius_sweep(values.rename("risk" if is_risk else "objective"), found.sweep.decisions)
-    if is_risk:
-        _label(figure.axes[0].yaxis, f"risk in a {period} ({unit.name})", unit.is_share)
+    figure = ro.plot.radius_sweep(values.rename("value"), found.sweep.decisions)
+    if name.startswith("risk"):
+        _label(figure.axes[0].yaxis, risk_label, unit.is_share)
     _label_amounts(figure.axes[1].yaxis, found)
     return figure
 

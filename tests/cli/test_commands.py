@@ -162,6 +162,7 @@ def test_sweep_frontier_and_explanation(run):
         ("portfolio r.csv", "weight (% of wealth)"),
         ("newsvendor --no-compare", "order (units)"),
         ("portfolio r.csv --sweep --radii 0,0.01", "risk in a day (% of wealth)"),
+        ("portfolio r.csv --sweep --radii 0,0.01 --previous-weights equal --turnover-cost 1%", "plus trading costs"),
         ("portfolio r.csv --frontier --targets -1,-0.5", "target for the expected return in a day (%)"),
         ("portfolio r.csv --ambiguity polytope --picture models", "expected excess over x (% of wealth)"),
         ("portfolio r.csv --picture distortion", "distorted probability"),
