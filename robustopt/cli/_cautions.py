@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from robustopt._checks import listed
+from robustopt._checks import in_prose, listed
 from robustopt.applications._allocation import Allocation
 from robustopt.applications._inventory import Inventory
 from robustopt.applications._limits import flag_of, shown
@@ -31,7 +31,7 @@ def losing_orders(found: Findings, strategy: Inventory, report: Report) -> None:
         remedies.append("--ambiguity sample")
     elif strategy.ambiguity != "sample":
         remedies.append("--ambiguity auto")
-    remedy = f" Try {' and '.join(remedies)}." if remedies else ""
+    remedy = f" Try {in_prose(remedies)}." if remedies else ""
     report.warn(f"On the data, ordering {listed(orders.index[losing])} loses money on average.{cause}{remedy}")
 
 
@@ -47,6 +47,6 @@ def rising_risk(found: Findings, strategy: Allocation, report: Report) -> None:
         causes.append("your cash must be invested")
         remedy = f" To keep the cash, set --budget {shown(cash[0].value, True)}."
     if flags := dict.fromkeys(flag_of(line.limit) for line in broken if line not in cash):
-        causes.append(f"what you hold now breaks {' and '.join(flags)}")
+        causes.append(f"what you hold now breaks {in_prose(list(flags))}")
     if causes:
         report.warn(f"The new weights have more risk than your holdings, because {', and '.join(causes)}.{remedy}")

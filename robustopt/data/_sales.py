@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from robustopt._checks import Array, counted
+from robustopt._checks import Array, counted, in_prose
 from robustopt.data._limits import check_cells
 from robustopt.data._notes import Doubt, Notes, option, row_name
 
@@ -78,7 +78,7 @@ def mention_closed_weekdays(dates: pd.Index, notes: Notes) -> None:
         return
     skipped = pd.date_range(dates[0], dates[-1]).difference(dates).difference(omitted_dates(dates))
     if len(skipped):
-        days = " and ".join(f"{day}s" for day in skipped.day_name().unique())
+        days = in_prose([f"{day}s" for day in skipped.day_name().unique()])
         notes.say(f"Left out {days} as closed, since they never have a row.")
 
 
